@@ -7,6 +7,8 @@ Fourier inversion), good to 1e-9. Sharing these model objects lets tests share c
 import json
 from pathlib import Path
 
+import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, special
@@ -53,6 +55,11 @@ CIR = cis.SDE(
     constraints={"kappa": "positive", "theta": "positive", "sigma": "positive"},
 )
 LINEAR = cis.SDE(lambda t, x, p: p["A"] @ x, lambda t, x, p: p["S"])
+
+
+def float32_only():
+    """JAX's default, which the tests otherwise turn off."""
+    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False)
 
 
 def model_of(name):

@@ -98,3 +98,20 @@ def test_moments_of_the_sv_model():
     x1, x2 = np.asarray(values[:, 1]).T
     for name, samples in {"m1": x1, "m11": x1**2, "m22": x2**2}.items():
         assert_mean(samples, VALUES[f"sv_{name}_t2"]["value"], 0.01)
+
+
+def test_fewer_noises_than_coordinates():
+    """An epidemic has three compartments and two reactions, so its total never changes."""
+
+    def rates(x):
+        return jnp.stack([2 * x[0] * x[1], x[1]])
+
+    changes = np.array([[-1.0, 0], [1, -1], [0, 1]])
+    sir = cis.SDE(
+        lambda t, x, p: changes @ rates(x), lambda t, x, p: changes * jnp.sqrt(rates(x) / p)
+    )
+    found = cis.simulate(sir, 1e4, [0.9, 0.1, 0.0], [0, 0.01], key=KEY, num_series=4000)[:, 1]
+    np.testing.assert_allclose(found.sum(1), 1, rtol=1e-12)
+    # Over so short a time the covariance is that of the noise at the start.
+    truth = 0.01 / 1e4 * changes * np.array([0.18, 0.1]) @ changes.T
+    np.testing.assert_allclose(np.cov(found.T), truth, atol=4.5 * truth.max() * (2 / 4000) ** 0.5)

@@ -6,7 +6,8 @@ import pytest
 
 from jaxcis._estimators import averages, likelihood
 from jaxcis._estimators.inspection import Findings
-from jaxcis._estimators.result import ADVICE, Flag
+from jaxcis._estimators.advice import ADVICE
+from jaxcis._estimators.flags import Flag
 from jaxcis._estimators.tally import Tally, summarise
 from jaxcis._estimators.tuning import Trial, Tuner
 
@@ -54,14 +55,14 @@ def test_the_tail_index_is_recovered(k):
 )
 def test_an_expectation_notices_lost_mass_and_rare_events(mean, threshold, flag):
     weights = (mean + 0.1 * NOISE[::-1])[:, None]
-    sums = np.sum(weights * (NOISE[:, None] > threshold), -1)
-    assert flags(averages.average(sums, tally(weights), 64, True)[0]) == flag
+    sums = averages.weighted(weights, 1.0 * (NOISE[:, None] > threshold), -1)
+    assert flags(averages.average(sums, tally(weights), 64, np.zeros(1), True)[1]) == flag
 
 
 def test_the_logarithm_is_corrected_or_flagged():
     def total(weights):
         count = len(weights)
-        nothing = Findings(np.zeros(count, np.int32), np.zeros(count))
+        nothing = Findings(np.zeros(count, np.int32), np.zeros(count), np.zeros(count))
         return likelihood.total(np.zeros(count), summarise(tally(weights), 1), 8, nothing)
 
     # Uncorrected, the sum would be low by 56, or five standard errors.

@@ -17,9 +17,9 @@ from rich.console import Console
 from rich.text import Text
 
 from jaxcis._cli import cache
+from jaxcis._estimators.precision import float64
 from jaxcis._files.atomic import check_writable
 from jaxcis._files.documents import to_json
-from jaxcis._inference.problem import float64
 from jaxcis._interrupt import unwinding
 from jaxcis._model.text import printable
 

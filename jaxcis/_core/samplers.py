@@ -87,7 +87,9 @@ class Copycat:
             mean, cov = self.gaussian(setting, t, state, gap)
             return mean + linalg.times(linalg.cholesky(cov), normal), 1.0
         process, params = self.process, setting.params
-        y, log_density = self.proposal(t, process.from_free(state.z, params), gap, normal, params)
+        now, length = process.user_time(t, params), process.user_time(gap, params)
+        x = process.from_free(state.z, params)
+        y, log_density = self.proposal(now, x, length, normal, process.user_params(params))
         step = process.to_free(y, params) - state.z
         log_kernel = kernels.copycat(self._copied(setting, state), t, state.z, step, gap)
         log_ratio = log_kernel + process.log_jacobian(y, params) - log_density

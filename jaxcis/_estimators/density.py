@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,13 +13,29 @@ from jax import Array
 
 from jaxcis._estimators import inputs
 from jaxcis._estimators.chunks import Devices, as_devices
-from jaxcis._estimators.inspection import Findings, boundary_flag, checked
-from jaxcis._estimators.methods import positive_integer, tunable
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.inspection import Findings, boundary_flag
+from jaxcis._estimators.methods import Midpoint, paths_used, tunable
 from jaxcis._estimators.plan import Job, Plan
-from jaxcis._estimators.result import Estimate, Flag, announce, flag_if, with_flags
-from jaxcis._estimators.tally import SINGLE_PATHS, Summary, namespace, standard_error
-from jaxcis._estimators.transitions import Method, Span, as_method, estimate_all
-from jaxcis._estimators.tuning import MAX_POINTS, Trial, Tuner, trial_of
+from jaxcis._estimators.precision import allowance, with_enough_precision, working_dtype
+from jaxcis._estimators.preparation import Prepared, prepare
+from jaxcis._estimators.result import Estimate, announce, with_flags, with_remedies
+from jaxcis._estimators.tally import (
+    SINGLE_PATHS,
+    Summary,
+    frozen,
+    last_digits,
+    namespace,
+    standard_error,
+)
+from jaxcis._estimators.transitions import (
+    Method,
+    Span,
+    as_method,
+    estimate_all,
+    smallest_replicate,
+)
+from jaxcis._estimators.tuning import MAX_POINTS, Tolerance, Trial, Tuner, trial_of
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
 
@@ -72,36 +89,19 @@ def density(
     """
     process, key, devices = inputs.process_of(sde), inputs.as_key(key), as_devices(devices)
     num_paths, method = inputs.as_budget(num_paths, rtol, atol, 4096), as_method(method)
-    dtype = inputs.working_dtype(x0, y)
-    params = inputs.as_params(params, dtype)
-    spans, shape = inputs.as_spans(process, x0, y, t, t0, dtype)
-    findings = checked(process, True, params, spans, lambda _: "At x0 or y")
-    if num_paths is not None:
-        return announce(
-            _fixed(process, method, num_paths, devices, shape, params, spans, key, findings)
-        )
 
-    inputs.require_concrete(params, spans, key)
-    job = Job(process, tunable(method).rate, 32, devices)
+    def attempt(dtype: np.dtype) -> Estimate:
+        spans, shape = inputs.as_spans(process, x0, y, t, t0, dtype)
+        call = prepare(process, True, params, spans, lambda _: "At x0 or y")
+        if num_paths is None:
+            tolerance = Tolerance.of(rtol, atol, max_points)
+            found = _tuned(call, tunable(method), tolerance, devices, key)
+            found = jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
+        else:
+            found = _fixed(call.process, method, num_paths, devices, shape, *call[1:], key)
+        return with_remedies(found, found._remedies.given(process, dtype))
 
-    def run(
-        rows: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, blur: np.ndarray
-    ) -> Trial:
-        outcome = Plan(job, params, Span(*(x[rows] for x in spans)), legs, paths, key, blur).run()
-        with np.errstate(all="ignore"):
-            estimate = _estimate(outcome.log_scale, outcome.summary, outcome.replicates)
-            relative = standard_error(outcome.relative_variance, outcome.replicates - 1, 0 * legs)
-            allowed = (rtol or 0) + (atol / np.abs(estimate.value) if atol else 0)
-        summary = outcome.summary._replace(diagnostics=estimate.diagnostics)
-        return trial_of((relative / allowed) ** 2, summary, estimate)
-
-    limit = positive_integer(max_points, "max_points")
-    tuner = Tuner(run, key, len(spans.t), False, limit, tunable(method))
-    found = _flagged(tuner.solve().result, jax.tree.map(np.asarray, findings))
-    found = with_flags(found, flag_if(tuner.limited, Flag.WORK_LIMIT))
-    settings = (tuner.method(job.rate), int(tuner.paths.max()))
-    found = Estimate(found.value, found.stderr, tuner.spent, found.ok, found.diagnostics, *settings)
-    return announce(jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found))
+    return announce(with_enough_precision(attempt, working_dtype(x0, y)))
 
 
 @functools.partial(jax.jit, static_argnums=range(5))
@@ -113,36 +113,65 @@ def _fixed(
     shape: tuple[int, ...],
     params: Params,
     spans: Span,
-    key: Array,
     findings: Findings,
+    key: Array,
 ) -> Estimate:
-    estimate = _estimate(*estimate_all(process, method, num_paths, devices, params, spans, key))
-    fields = jax.tree.map(lambda x: x.reshape(shape), _flagged(estimate, findings))
-    return Estimate(
-        fields.value,
-        fields.stderr,
-        fields.num_points,
-        fields.ok,
-        fields.diagnostics,
-        method,
-        num_paths,
+    each = estimate_all(process, method, num_paths, devices, params, spans, key)
+    found = jax.tree.map(lambda x: x.reshape(shape), _estimate(*each, findings))
+    used = paths_used(num_paths, smallest_replicate(method))
+    return dataclasses.replace(
+        found, method=method, num_paths=used, _remedies=method._remedies(used)
     )
 
 
-def _estimate(log_scale: Any, summary: Summary, replicates: Any) -> Estimate:
-    xp = namespace(log_scale)
-    scale, size = xp.exp(log_scale), xp.abs(summary.mean) * (1 + xp.abs(log_scale))
-    error = standard_error(summary.variance, replicates - 1, size)
-    error *= scale if xp is np else jax.lax.stop_gradient(scale)
+def _tuned(
+    call: Prepared, first: Midpoint, tolerance: Tolerance, devices: Devices, key: Array
+) -> Estimate:
+    job, findings = Job(call.process, first.rate, 32, devices), jax.device_get(call.findings)
+
+    def run(
+        rows: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, blur: np.ndarray
+    ) -> Trial:
+        spans, seen = jax.tree.map(lambda x: x[rows], (call.spans, findings))
+        outcome = Plan(job, call.params, spans, legs, paths, key, blur).run()
+        with np.errstate(all="ignore"):
+            estimate = _estimate(outcome.log_scale, outcome.summary, outcome.replicates, seen)
+            relative = standard_error(outcome.relative_variance, outcome.replicates - 1)
+            # In relative terms, so that a density too small for a float is tuned as any other.
+            allowed = tolerance.relative_to(estimate.value)
+            rounding = _rounding(outcome.log_scale, seen)
+            excess = (relative / allowance(allowed, rounding, spans.x.dtype)) ** 2
+        estimate = with_flags(estimate, flag_if(rounding > 0.9 * allowed, Flag.ROUNDING))
+        summary = outcome.summary._replace(diagnostics=estimate.diagnostics)
+        return trial_of(excess, summary, estimate)
+
+    tuner = Tuner(run, key, len(call.spans.t), False, tolerance.max_points, first)
+    found = tuner.solve().result
+    return tuner.labelled(found, tuner.spent, paths_used(int(tuner.paths.max()), job.unit))
+
+
+def _estimate(log_scale: Any, summary: Summary, replicates: Any, findings: Findings) -> Estimate:
     # No other transition dilutes a misjudged error here, so the rule is stricter than in a sum.
-    few = ~(summary.diagnostics.ess >= SINGLE_PATHS * xp.minimum(summary.spread, 1))
-    flags = summary.diagnostics.flags | flag_if(few, Flag.FEW_PATHS)
-    diagnostics = summary.diagnostics._replace(flags=flags)
-    return Estimate(
-        scale * summary.mean, error, summary.points, diagnostics.flags == 0, diagnostics
-    )
+    needed = SINGLE_PATHS * namespace(log_scale).minimum(summary.spread, 1)
+    found = scaled_density(log_scale, summary, replicates, findings)
+    return with_flags(found, flag_if(~(summary.diagnostics.ess >= needed), Flag.FEW_PATHS))
 
 
-def _flagged(estimate: Estimate, findings: Findings) -> Estimate:
-    relative = estimate.stderr / abs(estimate.value)
-    return with_flags(estimate, findings.flags | boundary_flag(findings.boundary_risk, relative))
+def scaled_density(
+    log_scale: Any, summary: Summary, replicates: Any, findings: Findings
+) -> Estimate:
+    """The density `summary.mean × exp(log_scale)`, with all that is known of its error."""
+    xp, mean = namespace(log_scale), frozen(summary.mean)
+    error = standard_error(summary.variance, replicates - 1, _rounding(log_scale, findings) * mean)
+    flags = findings.flags | boundary_flag(findings.boundary_risk, error / abs(mean))
+    value, limits = xp.exp(log_scale) * summary.mean, np.finfo(log_scale.dtype)
+    if log_scale.dtype == np.float32:
+        size = frozen(log_scale) + xp.log(abs(mean))
+        flags |= flag_if(xp.isfinite(size) & (abs(size) > -np.log(limits.tiny) - 1), Flag.ROUNDING)
+    error = xp.maximum(error * xp.exp(frozen(log_scale)), limits.tiny)
+    return with_flags(Estimate(value, error, summary.points, None, summary.diagnostics), flags)
+
+
+def _rounding(log_scale: Any, findings: Findings) -> Any:
+    """Relative to the density."""
+    return findings.rounding + last_digits(1 + abs(log_scale))

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._estimators import inputs, legs
@@ -17,10 +18,11 @@ from jaxcis._estimators.forward.markov import MarkovProcess
 from jaxcis._estimators.forward.runs import as_run
 from jaxcis._estimators.forward.settings import CIS
 from jaxcis._estimators.jumps import guard_closure
-from jaxcis._estimators.methods import Midpoint, positive_integer
-from jaxcis._estimators.outset import Outset, as_outset
-from jaxcis._estimators.result import Estimate, announce
-from jaxcis._estimators.tuning import MAX_POINTS
+from jaxcis._estimators.methods import Midpoint
+from jaxcis._estimators.outset import Outset, as_outset, dtype_of
+from jaxcis._estimators.precision import with_enough_precision
+from jaxcis._estimators.result import Estimate, announce, with_remedies
+from jaxcis._estimators.tuning import MAX_POINTS, Tolerance
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE, hashable
 
@@ -73,32 +75,39 @@ def expectation(
     key, num_paths = inputs.as_key(key), inputs.as_budget(num_paths, rtol, atol, 4096)
     if not callable(f):
         raise ValueError(f"f must be a function of the state; got {f!r}.")
-    target: Any
-    backend: Any
-    if isinstance(method, CIS) or isinstance(sde, MarkovProcess):
-        run, outset, shape = as_run(sde, params, x0, t, t0, method, devices)
-        backend, target, method = means, means.Target(run, hashable(f)), run.method
-    elif method is None or isinstance(method, Midpoint):
-        process, method = inputs.process_of(sde), method or Midpoint()
-        outset, initial, shape = as_outset(process, params, x0, t, t0)
-        backend, target = legs, legs.Target(process, hashable(f), initial, as_devices(devices))
-    else:
+    forward = isinstance(method, CIS) or isinstance(sde, MarkovProcess)
+    if not (forward or method is None or isinstance(method, Midpoint)):
         raise ValueError(
             "method must be jaxcis.Midpoint(...) or jaxcis.paper.CIS(...) for an expectation; "
             f"got {method!r}."
         )
-    _check_function(f, outset)
+    process = None if isinstance(sde, MarkovProcess) else inputs.process_of(sde)
 
-    if num_paths is not None:
-        found = backend.fixed(target, method, num_paths, outset, key)
-    else:
-        inputs.require_concrete(outset, key)
-        limit = positive_integer(max_points, "max_points")
-        found = backend.tuned(target, method, (rtol, atol), limit, outset, key)
-        found = jax.tree.map(jnp.asarray, found)
-    if not shape:
-        found = dataclasses.replace(found, value=found.value[0], stderr=found.stderr[0])
-    return announce(found)
+    def attempt(dtype: np.dtype) -> Estimate:
+        target: Any
+        backend: Any
+        settings: Any
+        if forward:
+            run, outset, shape = as_run(sde, params, x0, t, t0, method, devices, dtype)
+            backend, target, settings = means, means.Target(run, hashable(f)), run.method
+        else:
+            sampled, outset, initial, shape = as_outset(process, params, x0, t, t0, dtype)
+            target = legs.Target(sampled, hashable(f), initial, as_devices(devices))
+            backend, settings = legs, method or Midpoint()
+        _check_function(f, outset)
+
+        if num_paths is not None:
+            found = backend.fixed(target, settings, num_paths, outset, key)
+        else:
+            tolerance = Tolerance.of(rtol, atol, max_points)
+            found = jax.tree.map(
+                jnp.asarray, backend.tuned(target, settings, tolerance, outset, key)
+            )
+        if not shape:
+            found = dataclasses.replace(found, value=found.value[0], stderr=found.stderr[0])
+        return with_remedies(found, found._remedies.given(process, dtype))
+
+    return announce(with_enough_precision(attempt, dtype_of(x0)))
 
 
 def _check_function(f: Callable[[Array], Any], outset: Outset) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._estimators.methods import positive_integer
+from jaxcis._estimators.precision import is_traced
 from jaxcis._estimators.result import is_concrete
 from jaxcis._estimators.transitions import Span
 from jaxcis._model.observations import Transitions
@@ -46,11 +47,13 @@ def as_numbers(value: Any, name: str) -> Any:
         raise ValueError(f"{name} must be a number or an array of numbers: {error}") from error
 
 
-def working_dtype(*states: Any) -> np.dtype:
-    """float32 if the states are given in it or JAX has nothing wider, else float64."""
-    given = {getattr(state, "dtype", None) for state in states} - {None}
-    wide = jax.dtypes.canonicalize_dtype(float) == np.float64 and given != {np.dtype(np.float32)}
-    return np.dtype(np.float64 if wide else np.float32)
+def difference(later: Any, earlier: Any) -> Any:
+    """later - earlier before any rounding, which even float64 does to nanosecond timestamps."""
+    if is_concrete((later, earlier)):
+        whole = [np.asarray(each) for each in (later, earlier)]
+        if all(each.dtype.kind == "i" for each in whole):
+            return np.subtract(*whole, dtype=np.int64).astype(float)
+    return as_numbers(later, "t") - as_numbers(earlier, "t0")
 
 
 def as_params(params: Params, dtype: Any) -> Params:
@@ -83,9 +86,8 @@ def as_budget(num_paths: Any, rtol: Any, atol: Any, default: int) -> int | None:
     return None
 
 
-def require_concrete(*inputs: Any) -> None:
-    # Inside `jit` even a new constant is traced.
-    if not is_concrete((inputs, jnp.zeros(()))):
+def require_concrete() -> None:
+    if is_traced():
         raise ValueError(
             "rtol and atol steer the run from the host, so they do not work under jit, vmap or "
             "grad. Run once outside, then pass the result's method and num_paths instead."
@@ -102,7 +104,7 @@ def as_state(value: Any, name: str) -> Any:
 def as_spans(process: Process, x0: Any, y: Any, t: Any, t0: Any, dtype: Any) -> tuple[Span, Any]:
     """A flat batch of transitions, and the shape that its results take."""
     x, y = as_state(x0, "x0"), as_state(y, "y")
-    t, t0 = as_numbers(t, "t"), as_numbers(t0, "t0")
+    given, t, t0 = (t, t0), as_numbers(t, "t"), as_numbers(t0, "t0")
     dim = x.shape[-1]
     if y.shape[-1] != dim:
         raise ValueError(
@@ -118,7 +120,8 @@ def as_spans(process: Process, x0: Any, y: Any, t: Any, t0: Any, dtype: Any) -> 
         ) from error
     if math.prod(shape) == 0:
         raise ValueError("t and t0 must hold at least one time.")
-    if is_concrete((t, t0)) and not np.all(later := np.isfinite(t - t0) & (t > t0)):
+    duration = difference(*given)
+    if is_concrete(duration) and not np.all(later := np.isfinite(duration) & (duration > 0)):
         bad = (np.broadcast_to(each, later.shape)[~later][0] for each in (t, t0))
         raise ValueError(
             "t must be finite and later than t0; got t = {:g}, t0 = {:g}.".format(*bad)
@@ -130,14 +133,15 @@ def as_spans(process: Process, x0: Any, y: Any, t: Any, t0: Any, dtype: Any) -> 
         xp = np if is_concrete(array) else jnp
         return xp.broadcast_to(array, (*shape, *tail)).reshape(-1, *tail).astype(dtype)
 
-    # Times are differenced before they are rounded to the working precision.
-    return Span(flat(t0), flat(t - t0), flat(x, dim), flat(y, dim)), shape
+    # Times and states are differenced before they are rounded to the working precision.
+    return Span(flat(t0), flat(duration), *(flat(each, dim) for each in (x, y, y - x))), shape
 
 
 def spans_of(process: Process, data: Transitions, dtype: Any) -> Span:
     for end, states in ((False, data.x), (True, data.y)):
         check_support(process, states, lambda i, end=end: f"The observation at {data.row(i, end)}")  # type: ignore[misc]
-    return Span(*(each.astype(dtype) for each in (data.t0, data.dt, data.x, data.y)))
+    fields = (data.t0, data.dt, data.x, data.y, data.y - data.x)
+    return Span(*(each.astype(dtype) for each in fields))
 
 
 def check_support(process: Process, states: Any, name: Callable[[int], str]) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._estimators.result import ADVICE, BAD_INPUT, Flag, explain, flag_if, is_concrete
-from jaxcis._estimators.transitions import Span
+from jaxcis._estimators import derivatives
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.rounding import MAX_ROUNDING, Rounded, rounding_error
+from jaxcis._estimators.transitions import Span, to_move
 from jaxcis._model import linalg
 from jaxcis._model.process import Dynamics, Params, Process
 
@@ -27,56 +28,60 @@ _KINKED = BRANCHING | {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 # How far towards a boundary to look, in e-foldings of the distance to it.
 _DEPTHS = np.array([0.0, 0.75, 1.5, 3, 5, 7, 10])
 _CELLS = 2048
+_EXACT = Rounded(False, False)
 
 
 class Findings(NamedTuple):
     flags: Any
     boundary_risk: Any
     """A rough chance that the process touches its boundary during each transition."""
+    rounding: Any
+    """The relative error of each transition's density that is due to rounding."""
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def inspect(process: Process, pinned: bool, params: Params, spans: Span) -> Findings:
-    """Examine each transition. Unless `pinned`, its end point is free and `spans.y` is ignored."""
-    params, spans = jax.lax.stop_gradient((params, spans))
+@functools.partial(jax.jit, static_argnums=(0, 1), static_argnames="differentiates")
+def inspect(
+    process: Process,
+    pinned: bool,
+    params: Params,
+    spans: Span,
+    rounded: Rounded = _EXACT,
+    differentiates: bool = True,
+) -> Findings:
+    """Examine each transition. Unless `pinned`, its end point is free and `spans.y` is ignored.
+
+    `differentiates` says whether the method takes derivatives of the coefficients.
+    """
+    _require_columns(process, params, spans)
+    spans = jax.lax.stop_gradient(spans)
+    shared = _derivative_faults(process, params, spans, differentiates)
+    params = jax.lax.stop_gradient(params)
     # Boundaries belong to the support, whatever coordinates the user samples in.
     plain = dataclasses.replace(process, coordinates=None)
 
     def examine(span: Span) -> Findings:
-        times, states = span.t + jnp.arange(2) * span.duration, jnp.stack([span.x, span.y])
-        flags, distances = jax.vmap(
-            lambda t, x: (_faults(process, params, t, x), _distances(plain, params, t, x))
-        )(times, states)
+        def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
+            error = rounding_error(process, params, span.t, span.duration, x, rounded)
+            faults = _faults(process, params, t, span.duration, x)
+            return faults, _distances(plain, params, t, x), error
+
+        times = span.t + jnp.arange(2) * span.duration
+        flags, distances, errors = jax.vmap(at)(times, jnp.stack([span.x, span.y]))
         timed = jnp.isfinite(times[1]) & (span.duration > 0)
         exponent = distances[0] * distances[1] * (2 if pinned else 0.5) / span.duration
-        flags = jnp.where(timed, flags[0] | flags[1], np.int32(Flag.BAD_TIME))
-        return Findings(flags, jnp.sum(jnp.exp(-exponent)))
+        flags = flags[0] | flags[1]
+        flags |= flag_if((flags == 0) & (errors.max() > MAX_ROUNDING), Flag.ROUNDING)
+        flags = jnp.where(timed, flags, _untimed(span, rounded))
+        rounding = errors.max() * (1 + _size_of_move(process, params, span) * pinned)
+        return Findings(flags, jnp.sum(jnp.exp(-exponent)), rounding)
 
     batch = max(1, min(len(spans.t), 8192 // spans.x.shape[1] ** 3))
     batch = -(-len(spans.t) // (rounds := -(-len(spans.t) // batch)))
     index = np.minimum(np.arange(rounds * batch), len(spans.t) - 1).reshape(rounds, batch)
     found = jax.lax.map(jax.vmap(examine), jax.tree.map(lambda x: x[index], spans))
-    flags, risk = (each.ravel()[: len(spans.t)] for each in found)
-    return Findings(flags | flag_if(_is_rough(plain, params, spans), Flag.ROUGH), risk)
-
-
-def checked(
-    process: Process, pinned: bool, params: Params, spans: Span, where: Callable[[int], str]
-) -> Findings:
-    """`inspect`, with an error for bad input wherever one can be raised."""
-    try:
-        findings = inspect(process, pinned, params, spans)
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"The drift or the diffusion failed on these params and a state of shape "
-            f"{spans.x.shape[1:]}: {type(error).__name__}: {error}\nBoth take (t, x, params), "
-            "must find every parameter they use, and must be written with jax.numpy."
-        ) from error
-    if is_concrete(findings.flags) and np.any(bad := np.asarray(findings.flags) & BAD_INPUT):
-        i = int(np.flatnonzero(bad)[0])
-        cause = ADVICE[Flag.OUTSIDE] if bad[i] & Flag.OUTSIDE else explain(bad[i])[0]
-        raise ValueError(f"{where(i)}: {cause}")
-    return findings
+    flags, risk, rounding = (each.ravel()[: len(spans.t)] for each in found)
+    shared |= flag_if(_is_rough(plain, params, spans), Flag.ROUGH)
+    return Findings(flags | shared, risk, rounding)
 
 
 def boundary_flag(risk: Any, relative_error: Any) -> Any:
@@ -84,15 +89,58 @@ def boundary_flag(risk: Any, relative_error: Any) -> Any:
     return flag_if((risk > 1e-3) | ((risk > 1e-7) & (risk > relative_error)), Flag.BOUNDARY)
 
 
-def _faults(process: Process, params: Params, t: Array, x: Array) -> Array:
-    drift, cov = process.user_drift(t, x, params), process.user_cov(t, x, params)
-    finite = jnp.all(jnp.isfinite(drift)) & jnp.all(jnp.isfinite(cov))
+def _require_columns(process: Process, params: Params, spans: Span) -> None:
+    shape = jax.eval_shape(process.user_noise, spans.t[0], spans.x[0], params).shape
+    if shape[-1] < shape[0]:
+        raise ValueError(
+            f"diffusion returned shape {shape}, so σσᵀ is singular. The method needs noise in "
+            f"every direction: give it at least {shape[0]} independent columns."
+        )
+
+
+def _derivative_faults(process: Process, params: Params, spans: Span, required: bool) -> Any:
+    held = jax.lax.stop_gradient(params)
+    if derivatives.has_own_rules(process, held, spans):
+        if not derivatives.has_forward_mode(process, held, spans):
+            if required:
+                raise ValueError(derivatives.NO_FORWARD_MODE)
+            return 0
+        wrong = derivatives.wrong_in_state(process, held, spans)
+        wrong |= derivatives.wrong_gradient(process, params, spans) > 0
+        return flag_if(wrong, Flag.DERIVATIVE)
+    if spans.x.dtype == np.float32:
+        # JAX's own rules are right, so here only an underflow or lost digits can make them wrong.
+        return flag_if(derivatives.wrong_in_state(process, held, spans), Flag.ROUNDING)
+    return 0
+
+
+def _untimed(span: Span, rounded: Rounded) -> Array:
+    """Two traced times far from zero may have been distinct until they were rounded."""
+    merged = rounded.times & (span.duration == 0) & (span.t != 0)
+    return np.int32(Flag.BAD_TIME) | flag_if(merged, Flag.ROUNDING)
+
+
+def _size_of_move(process: Process, params: Params, span: Span) -> Array:
+    """In standard deviations, roughly. Far in a tail, an error in the move counts for more."""
+    move, model = to_move(process, params, span)[0], process.dynamics(params)
+    sd = jnp.sqrt(move.duration * linalg.diagonal(model.cov(move.t, move.x)))
+    off_course = move.step - move.duration * model.drift(move.t, move.x)
+    return jnp.nan_to_num(jnp.max(jnp.minimum(jnp.abs(move.step), jnp.abs(off_course)) / sd))
+
+
+def _faults(process: Process, params: Params, t: Array, duration: Array, x: Array) -> Array:
+    drift, noise = process.user_drift(t, x, params), process.user_noise(t, x, params)
+    finite = jnp.all(jnp.isfinite(drift)) & jnp.all(jnp.isfinite(noise))
+    # With each row of σ scaled to one, its square stays in range whatever the units.
+    rows = (noise.T / linalg.row_sizes(noise)).T
+    cov = rows * rows if rows.ndim == 1 else linalg.product(rows, rows.T)
     pivots = linalg.diagonal(linalg.cholesky(cov)) ** 2
     regular = jnp.all(pivots > 16 * jnp.finfo(x.dtype).eps * linalg.diagonal(cov))
     inside = process.contains(x)
     if process.coordinates:
         back = process.from_free(process.to_free(x, params), params)
-        inside &= ~finite | jnp.all(jnp.abs(back - x) <= 1e-3 * jnp.abs(x) + 1e-6)
+        size = jnp.abs(x) + linalg.row_sizes(noise) * jnp.sqrt(duration)
+        inside &= ~finite | jnp.all(jnp.abs(back - x) <= 1e-3 * size)
     faults = (Flag.OUTSIDE, Flag.BAD_COEFFICIENT, Flag.SINGULAR)
     return jnp.select([~inside, ~finite, ~regular], [np.int32(f) for f in faults], np.int32(0))
 
@@ -126,24 +174,13 @@ def _distances(process: Process, params: Params, t: Array, x: Array) -> Array:
     return jax.vmap(distance)(*np.array(ends, np.int32).T) if ends else jnp.zeros(0, x.dtype)
 
 
-def primitives_of(fn: Callable[..., Any], *args: Any) -> set[str]:
-    """The names of all primitives that `fn` uses, inside calls and loops too."""
-
-    def names(jaxpr: Any) -> set[str]:
-        eqns = getattr(jaxpr, "jaxpr", jaxpr).eqns
-        inner = [p for eqn in eqns for p in jax.tree.leaves(eqn.params) if hasattr(p, "eqns")]
-        return {eqn.primitive.name for eqn in eqns}.union(*map(names, inner))
-
-    return names(jax.make_jaxpr(fn)(*args))
-
-
 def _is_rough(process: Process, params: Params, spans: Span) -> Array:
     """Whether a coefficient has a kink or jump along an axis near the states, or a jump in time."""
 
     def both(t: Array, x: Array) -> Any:
         return process.user_drift(t, x, params), process.user_noise(t, x, params)
 
-    if not primitives_of(both, spans.t[0], spans.x[0]) & _KINKED:
+    if not derivatives.primitives_of(both, spans.t[0], spans.x[0]) & _KINKED:
         return jnp.asarray(False)
     model: Dynamics = process.dynamics(params)
     z = jax.vmap(lambda x: process.to_free(x, params))(jnp.concatenate([spans.x, spans.y]))

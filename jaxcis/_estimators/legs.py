@@ -15,17 +15,19 @@ from jax import Array
 from jaxcis._core import forward, noise, skeleton
 from jaxcis._core.bridge import LOG_UNDERFLOW, Move, Weights
 from jaxcis._core.lanes import lanewise
-from jaxcis._estimators.averages import average, evaluate, excess, trailing
+from jaxcis._estimators.averages import Mean, Sums, average, evaluate, weighted
 from jaxcis._estimators.chunks import Devices, chunk_size, map_units
 from jaxcis._estimators.jumps import jumps_in_argument, zero
-from jaxcis._estimators.methods import Midpoint, layout
+from jaxcis._estimators.methods import Midpoint, layout, paths_used
 from jaxcis._estimators.outset import Initial, Outset, starts
-from jaxcis._estimators.result import Estimate, Flag, flag_if, with_flags
+from jaxcis._estimators.result import Estimate, with_flags
 from jaxcis._estimators.tally import Summary, Tally, frozen, tally
-from jaxcis._estimators.tuning import Trial, Tuner, trial_of
+from jaxcis._estimators.tuning import Tolerance, Trial, Tuner, trial_of
 from jaxcis._model.process import Params, Process
 
 _DEFAULT_LEGS = 8
+# A run to a tolerance makes its paths in units of this many.
+_UNIT = 32
 
 
 class Target(NamedTuple):
@@ -42,15 +44,17 @@ def fixed(target: Target, method: Midpoint, num_paths: int, outset: Outset, key:
     method = Midpoint(method.legs or _DEFAULT_LEGS, method.rate)
     replicates, size = layout(num_paths)
     sums, tallies = _units(target, method, size, replicates, outset, key, 0, size)
-    estimate = with_flags(average(sums, tallies, size, True)[0], outset.flags)
-    return dataclasses.replace(estimate, method=method, num_paths=num_paths)
+    mean, summary = average(sums, tallies, size, outset.rounding, True)
+    found, used = with_flags(mean.estimate(summary), outset.flags), replicates * size
+    return dataclasses.replace(
+        found, method=method, num_paths=used, _remedies=method._remedies(used)
+    )
 
 
 def tuned(
     target: Target,
     method: Midpoint,
-    tolerance: tuple[float | None, float | None],
-    max_points: int,
+    tolerance: Tolerance,
     outset: Outset,
     key: Array,
 ) -> Estimate:
@@ -59,29 +63,24 @@ def tuned(
     def run(_: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, __: Any) -> Trial:
         chosen = Midpoint(int(legs[0]), method.rate)
         with np.errstate(all="ignore"):
-            estimate, summary = _in_batches(target, chosen, int(paths[0]), outset, key)
-            over = excess(estimate, *tolerance)
+            mean, summary = _in_batches(target, chosen, int(paths[0]), outset, key)
+            over, estimate = mean.excess(tolerance), mean.judged(tolerance).estimate(summary)
         spent.append(summary.points)
         # The tuner budgets for a single interval.
-        summary = summary._replace(points=summary.points // times)
+        summary = summary._replace(points=-(-summary.points // times))
         return trial_of(over[None], jax.tree.map(lambda x: x[None], summary), estimate)
 
     first = Midpoint(method.legs or 4, method.rate)
-    tuner = Tuner(run, key, 1, False, max(1, max_points // times), first, guided=False)
-    found = tuner.solve().result
-    return dataclasses.replace(
-        with_flags(found, np.asarray(outset.flags) | flag_if(tuner.limited, Flag.WORK_LIMIT)),
-        num_points=np.sum(spent),
-        method=Midpoint(int(tuner.legs[0]), method.rate),
-        num_paths=int(tuner.paths[0]),
-    )
+    tuner = Tuner(run, key, 1, False, max(1, tolerance.max_points // times), first, guided=False)
+    found = with_flags(tuner.solve().result, np.asarray(outset.flags))
+    return tuner.labelled(found, np.sum(spent), paths_used(int(tuner.paths[0]), _UNIT))
 
 
 def _in_batches(
     target: Target, method: Midpoint, num_paths: int, outset: Outset, key: Array
-) -> tuple[Estimate, Summary]:
+) -> tuple[Mean, Summary]:
     """The same paths as `fixed`, from calls of one shape whatever their number."""
-    unit, legs = 32, (method.legs or 1) * len(outset.durations)
+    unit, legs = _UNIT, (method.legs or 1) * len(outset.durations)
     replicates, size = layout(num_paths, unit)
     count, per = replicates * size // unit, size // unit
     # A call holds whole replicates of any size.
@@ -92,9 +91,9 @@ def _in_batches(
         out = jax.device_get(_units(target, method, unit, width, outset, key, first, size))
         sums, tallies = jax.tree.map(lambda x: np.reshape(x, (-1, per, *x.shape[1:])), out)
         merged = Tally(*(x.sum(1) for x in tallies))._replace(peak=tallies.peak.max(1))
-        parts.append((sums.sum(1), merged))
+        parts.append((Sums(*(x.sum(1) for x in sums)), merged))
     sums, tallies = jax.tree.map(lambda *x: np.concatenate(x)[:replicates], *parts)
-    return average(sums, tallies, size, True)
+    return average(sums, tallies, size, np.asarray(outset.rounding), True)
 
 
 @functools.partial(jax.jit, static_argnums=range(4))
@@ -107,7 +106,7 @@ def _units(
     key: Array,
     first: Any,
     size: Any,
-) -> tuple[Array, Tally]:
+) -> tuple[Sums, Tally]:
     """Σ w f and the tally of w, for `count` units of `unit` paths in replicates of `size`."""
 
     def units(shared: Any, ids: Array) -> Any:
@@ -119,7 +118,7 @@ def _units(
         # A path of weight zero adds nothing, even if it ended where f overflows.
         values = evaluate(target.f, jnp.where(weight[..., None] == 0, outset.x, end))
         by_time = (x.swapaxes(1, 2) for x in (weight, weights.points, weights.finished))
-        return jnp.sum(trailing(weight, values) * values, axis=1), tally(*by_time)
+        return weighted(weight, values, 1), tally(*by_time)
 
     cost = unit * (method.legs or 1) * len(outset.durations)
     return map_units(units, (outset, key, first, size), count, cost, target.devices)

@@ -15,21 +15,36 @@ from jax import Array
 
 from jaxcis._estimators import inputs
 from jaxcis._estimators.chunks import Devices, as_devices
-from jaxcis._estimators.inspection import Findings, boundary_flag, checked
-from jaxcis._estimators.methods import positive_integer, tunable
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.inspection import Findings, boundary_flag
+from jaxcis._estimators.methods import Midpoint, paths_used, tunable
 from jaxcis._estimators.plan import Job, Outcome, Plan
+from jaxcis._estimators.precision import allowance, with_enough_precision, working_dtype
+from jaxcis._estimators.preparation import Prepared, prepare
 from jaxcis._estimators.result import (
     Diagnostics,
     Estimate,
-    Flag,
     announce,
-    flag_if,
     is_concrete,
     with_flags,
+    with_remedies,
 )
-from jaxcis._estimators.tally import Summary, count_points, frozen, namespace, standard_error
-from jaxcis._estimators.transitions import Method, Span, as_method, estimate_all
-from jaxcis._estimators.tuning import MAX_POINTS, Trial, Tuner, trial_of
+from jaxcis._estimators.tally import (
+    Summary,
+    count_points,
+    frozen,
+    last_digits,
+    namespace,
+    standard_error,
+)
+from jaxcis._estimators.transitions import (
+    Method,
+    Span,
+    as_method,
+    estimate_all,
+    smallest_replicate,
+)
+from jaxcis._estimators.tuning import MAX_POINTS, Tolerance, Trial, Tuner, trial_of
 from jaxcis._model.observations import as_transitions
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
@@ -76,43 +91,33 @@ def log_likelihood(
     """
     process, key, devices = inputs.process_of(sde), inputs.as_key(key), as_devices(devices)
     num_paths, method = inputs.as_budget(num_paths, rtol, atol, 32), as_method(method)
-    dtype = inputs.working_dtype()
-    params = inputs.as_params(params, dtype)
-    spans, where = observed_spans(process, times, values, dtype)
-    findings = checked(process, True, params, spans, where)
-    if num_paths is not None:
-        return announce(_fixed(process, method, num_paths, devices, params, spans, key, findings))
+    spans_in, where = _observed(process, times, values)
 
-    inputs.require_concrete(params, spans, key)
-    job = Job(process, tunable(method).rate, 2, devices)
-    allowed: list[float] = []
+    def attempt(dtype: np.dtype) -> Estimate:
+        call = prepare(process, True, params, spans_in(dtype), where)
+        if num_paths is None:
+            tolerance = Tolerance.of(rtol, atol, max_points)
+            found = jax.tree.map(
+                jnp.asarray, _tuned(call, tunable(method), tolerance, devices, key)
+            )
+        else:
+            found = _fixed(call.process, method, num_paths, devices, *call[1:], key)
+        return with_remedies(found, found._remedies.given(process, dtype))
 
-    def run(
-        rows: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, blur: np.ndarray
-    ) -> Trial:
-        outcome = Plan(job, params, Span(*(x[rows] for x in spans)), legs, paths, key, blur).run()
-        with np.errstate(all="ignore"):
-            if len(rows) == len(spans.t):
-                logs = outcome.log_scale + np.log(np.abs(outcome.summary.mean))
-                allowed[:] = [(atol or 0) + (rtol or 0) * abs(np.sum(logs[np.isfinite(logs)]))]
-            return trial_of(log_variance(outcome) / allowed[0] ** 2, outcome.summary, outcome)
-
-    limit = positive_integer(max_points, "max_points")
-    tuner = Tuner(run, key, len(spans.t), True, limit, tunable(method))
-    return announce(
-        jax.tree.map(jnp.asarray, tuned_total(tuner.solve().result, tuner, job, findings))
-    )
+    return announce(with_enough_precision(attempt, working_dtype()))
 
 
-def observed_spans(
-    process: Process, times: Any, values: Any, dtype: Any
-) -> tuple[Span, Callable[[int], str]]:
-    """The transitions in the data, traced or not, and a way to name each."""
+def _observed(
+    process: Process, times: Any, values: Any
+) -> tuple[Callable[[np.dtype], Span], Callable[[int], str]]:
+    """The transitions in the data, traced or not, for any precision; and a way to name each."""
     if is_concrete((times, values)):
         data = as_transitions(times, values)
         for text in data.warnings:
             warnings.warn(text, stacklevel=3)
-        return inputs.spans_of(process, data, dtype), lambda i: f"At {data.row(i, True)}"
+        return functools.partial(
+            inputs.spans_of, process, data
+        ), lambda i: f"At {data.row(i, True)}"
     times, values = inputs.as_numbers(times, "times"), inputs.as_numbers(values, "values")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) < 2 or times.shape not in ((), values.shape[:1]):
@@ -121,8 +126,8 @@ def observed_spans(
             f"(n, d), with n >= 2; got {times.shape} and {values.shape}."
         )
     times = times * np.arange(len(values)) if times.ndim == 0 else times
-    spans = inputs.as_spans(process, values[:-1], values[1:], times[1:], times[:-1], dtype)[0]
-    return spans, lambda i: f"At index {i + 1}"
+    ends = (values[:-1], values[1:], times[1:], times[:-1])
+    return lambda dtype: inputs.as_spans(process, *ends, dtype)[0], lambda i: f"At index {i + 1}"
 
 
 @functools.partial(jax.jit, static_argnums=range(4))
@@ -133,30 +138,61 @@ def _fixed(
     devices: Devices,
     params: Params,
     spans: Span,
-    key: Array,
     findings: Findings,
+    key: Array,
 ) -> Estimate:
-    each = estimate_all(process, method, num_paths, devices, params, spans, key)
-    return dataclasses.replace(total(*each, findings), method=method, num_paths=num_paths)
+    found = total(*estimate_all(process, method, num_paths, devices, params, spans, key), findings)
+    used = paths_used(num_paths, smallest_replicate(method))
+    return dataclasses.replace(
+        found, method=method, num_paths=used, _remedies=method._remedies(used)
+    )
+
+
+def _tuned(
+    call: Prepared, first: Midpoint, tolerance: Tolerance, devices: Devices, key: Array
+) -> Estimate:
+    job, findings = Job(call.process, first.rate, 2, devices), jax.device_get(call.findings)
+    count, dtype = len(call.spans.t), call.spans.x.dtype
+    # The tolerance and the rounding error follow from the latest run of all transitions.
+    allowed = rounding = np.nan
+
+    def run(
+        rows: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, blur: np.ndarray
+    ) -> Trial:
+        nonlocal allowed, rounding
+        spans = Span(*(x[rows] for x in call.spans))
+        outcome = Plan(job, call.params, spans, legs, paths, key, blur).run()
+        with np.errstate(all="ignore"):
+            if len(rows) == count:
+                logs = outcome.log_scale + np.log(np.abs(outcome.summary.mean))
+                logs = logs[np.isfinite(logs)]
+                allowed, rounding = tolerance.at(logs.sum()), _rounding(logs, findings)
+            excess = log_variance(outcome) / allowance(allowed, rounding, dtype) ** 2
+            return trial_of(excess, outcome.summary, outcome)
+
+    tuner = Tuner(run, key, count, True, tolerance.max_points, first, granule=4)
+    found = tuned_total(tuner.solve().result, tuner, findings)
+    return with_flags(found, flag_if(rounding > 0.9 * allowed, Flag.ROUNDING))
 
 
 def log_variance(outcome: Outcome) -> np.ndarray:
     """Each log-density's variance, as far as the result's standard error will count it."""
-    degrees = np.maximum(outcome.replicates - 1, 8)
-    return standard_error(outcome.relative_variance, degrees, 0 * degrees) ** 2
+    return standard_error(outcome.relative_variance, np.maximum(outcome.replicates - 1, 8)) ** 2
 
 
-def tuned_total(outcome: Outcome, tuner: Tuner, job: Job, findings: Findings) -> Estimate:
+def tuned_total(outcome: Outcome, tuner: Tuner, findings: Findings) -> Estimate:
     with np.errstate(all="ignore"):
-        found = total(*outcome[:3], jax.tree.map(np.asarray, findings))
+        found = total(outcome.log_scale, outcome.summary, outcome.replicates, findings)
         # The even allocation that would be about as accurate.
         even = np.sum(outcome.relative_variance * tuner.paths) / np.sum(outcome.relative_variance)
-    return dataclasses.replace(
-        with_flags(found, flag_if(tuner.limited, Flag.WORK_LIMIT)),
-        num_points=tuner.spent.sum(),
-        method=tuner.method(job.rate),
-        num_paths=int(np.ceil(even if np.isfinite(even) else tuner.paths.max())),
-    )
+    num_paths = int(np.ceil(even if np.isfinite(even) else tuner.paths.max()))
+    return tuner.labelled(found, tuner.spent.sum(), paths_used(num_paths))
+
+
+def _rounding(logs: Any, findings: Findings) -> Any:
+    """That of the sum itself, and that of the transitions, whose errors have either sign."""
+    xp = namespace(logs)
+    return last_digits(xp.sum(1 + abs(logs))) + xp.sqrt(xp.sum(findings.rounding**2))
 
 
 def total(log_scale: Any, summary: Summary, replicates: Any, findings: Findings) -> Estimate:
@@ -169,7 +205,7 @@ def total(log_scale: Any, summary: Summary, replicates: Any, findings: Findings)
     # Welch and Satterthwaite: a few noisy transitions leave few degrees of freedom.
     shares = relative / xp.where(variance > 0, variance, 1)
     degrees = 1 / xp.maximum(xp.sum(shares**2 / (replicates - 1)), 1e-6)
-    error = standard_error(variance, degrees, xp.sum(1 + xp.abs(logs)))
+    error = standard_error(variance, degrees, _rounding(logs, findings))
     flags = each.flags | findings.flags | flag_if(relative > _MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
     flags = functools.reduce(
         lambda a, flag: a | flag_if(xp.any(flags & int(flag)), flag),

@@ -10,6 +10,7 @@ from typing import Any
 
 from jaxcis._core import clocks, guides, kernels, noise
 from jaxcis._core.bridge import Scheme
+from jaxcis._estimators.advice import USE_DEFAULT, Remedies, raise_paths
 from jaxcis._estimators.result import AccuracyWarning
 
 
@@ -47,6 +48,14 @@ class Midpoint:
     def _scheme(self) -> Scheme:
         return Scheme(kernels.midpoint, guides.linearised, clocks.Series(float(self.rate)))
 
+    def _remedies(self, num_paths: int) -> Remedies:
+        legs = 4 * (self.legs or 1)
+        uneven = (
+            "Pass rtol or atol in place of num_paths, outside jit, to have the method tuned; or "
+            f"try method=Midpoint(legs={legs})."
+        )
+        return Remedies(uneven, raise_paths(num_paths))
+
 
 @dataclass(frozen=True)
 class GCIS:
@@ -58,7 +67,6 @@ class GCIS:
 
     delta: float = 1.0
     alpha: float = 0.5
-    _remedy = "Raise delta, or use the default method."
 
     def __post_init__(self) -> None:
         check_renewal(self.delta, self.alpha)
@@ -66,6 +74,9 @@ class GCIS:
     def _scheme(self) -> Scheme:
         clock = clocks.Renewal(float(self.delta), float(self.alpha))
         return Scheme(kernels.copycat, guides.brownian, clock)
+
+    def _remedies(self, num_paths: int) -> Remedies:
+        return Remedies(USE_DEFAULT, raise_paths(num_paths))
 
 
 def tunable(method: Any) -> Midpoint:
@@ -121,3 +132,8 @@ def layout(num_paths: int, smallest: int = 2) -> tuple[int, int]:
     floor = 4 if smallest == 2 and num_paths >= 32 else smallest
     size = min(noise.MAX_REPLICATE, max(floor, 1 << max(0, (num_paths // 64).bit_length() - 1)))
     return max(2, -(-num_paths // size)), size
+
+
+def paths_used(num_paths: int, smallest: int = 2) -> int:
+    """`num_paths` rounded up to whole replicates."""
+    return math.prod(layout(num_paths, smallest))

@@ -12,9 +12,13 @@ from jax import Array
 
 from jaxcis._core import forward, noise
 from jaxcis._estimators import inputs
-from jaxcis._estimators.inspection import checked
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.inspection import Findings
 from jaxcis._estimators.jumps import guard_closure
-from jaxcis._estimators.result import Flag, flag_if, is_concrete
+from jaxcis._estimators.precision import widen_if, working_dtype
+from jaxcis._estimators.preparation import WIDEN_ABOVE, prepare
+from jaxcis._estimators.result import is_concrete
+from jaxcis._estimators.rounding import MAX_ROUNDING
 from jaxcis._estimators.transitions import Span
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import hashable
@@ -36,16 +40,21 @@ class Outset(NamedTuple):
     """The start; if that is random, one draw of it."""
     flags: Array
     """What is wrong with all this."""
+    rounding: Array
+    """For each output time, the rounding error of the state in its standard deviations."""
+
+
+def dtype_of(x0: Any) -> np.dtype:
+    return working_dtype(_probes(hashable(x0)) if callable(x0) else x0)
 
 
 def as_outset(
-    process: Process | None, params: Params, x0: Any, t: Any, t0: Any
-) -> tuple[Outset, Initial, tuple[int, ...]]:
-    """The checked inputs, `x0` if it is a function, and the shape of `t`."""
+    process: Process | None, params: Params, x0: Any, t: Any, t0: Any, dtype: Any
+) -> tuple[Any, Outset, Initial, tuple[int, ...]]:
+    """The process to sample, the checked inputs, `x0` if it is a function, and the shape of `t`."""
     initial = hashable(x0) if callable(x0) else None
     states = _probes(initial) if initial else inputs.as_state(x0, "x0")[None]
-    dtype = inputs.working_dtype(states if initial else x0)
-    t, t0 = inputs.as_numbers(t, "t"), inputs.as_numbers(t0, "t0")
+    given, t, t0 = (t, t0), inputs.as_numbers(t, "t"), inputs.as_numbers(t0, "t0")
     if states.ndim != 2 or t.ndim > 1 or t0.ndim or not t.size:
         raise ValueError(
             f"x0 must have shape (d,), t must be a time or a list of times, and t0 a scalar; got "
@@ -53,19 +62,31 @@ def as_outset(
             "for a batch."
         )
     # Times are differenced before they are rounded to the working precision.
-    durations = (t - t0).reshape(-1).astype(dtype)
-    xp = np if isinstance(durations, np.ndarray) else jnp
+    durations = inputs.difference(*given).reshape(-1).astype(dtype)
+    xp = np if is_concrete((durations, t0)) else jnp
     timed = xp.all(xp.isfinite(durations))
     timed &= (durations[0] > 0) & xp.all(durations[1:] > durations[:-1])
+    widen_if(dtype, lambda: ~timed)
     if is_concrete(timed) and not timed:
         raise ValueError(
             f"t must be finite, increasing and later than t0; got t = {t}, t0 = {t0:g}."
         )
-    params, t0, states = inputs.as_params(params, dtype), t0.astype(dtype), states.astype(dtype)
-    flags = flag_if(~timed, Flag.BAD_TIME)
-    if process is not None:
-        flags |= _inspect(process, params, t0, durations[-1], states, initial is not None)
-    return Outset(params, t0, durations, states[0], flags), initial, t.shape
+    flags, t0 = flag_if(~timed, Flag.BAD_TIME), t0.astype(dtype)
+    if process is None:
+        params = inputs.as_params(params, dtype)
+        outset = Outset(params, t0, durations, states[0].astype(dtype), flags, 0 * durations)
+        return None, outset, initial, t.shape
+
+    name = "A draw of x0" if initial else "x0"
+    inputs.check_support(process, states, lambda _: name)
+    count = len(states)
+    spans = Span.free(xp.full(count, t0), xp.full(count, durations[-1]), states.astype(dtype))
+    call = prepare(process, False, params, spans, lambda _: f"At {name.lower()}")
+    t0, durations = (call.process.own_time(each, call.params) for each in (t0, durations))
+    found, rounding = _combine(call.findings, durations)
+    widen_if(dtype, lambda: rounding[0] > WIDEN_ABOVE)
+    outset = Outset(call.params, t0, durations, spans.x[0], flags | found, rounding)
+    return call.process, outset, initial, t.shape
 
 
 def starts(initial: Initial, outset: Outset, stream: noise.Stream) -> Array:
@@ -93,17 +114,12 @@ def _probes(initial: Callable[[Array], Any]) -> Array:
     return states
 
 
-def _inspect(
-    process: Process, params: Params, t0: Any, duration: Any, states: Any, random: bool
-) -> Array:
-    name = "A draw of x0" if random else "x0"
-    inputs.check_support(process, states, lambda _: name)
-    xp = np if is_concrete((t0, duration)) else jnp
-    span = Span(xp.full(len(states), t0), xp.full(len(states), duration), states, states)
-    findings = checked(process, False, params, span, lambda _: f"At {name.lower()}")
-    return _combine(*findings)
-
-
 @jax.jit
-def _combine(flags: Array, boundary_risk: Array) -> Array:
-    return jnp.bitwise_or.reduce(flags) | flag_if(boundary_risk.mean() > 1e-3, Flag.BOUNDARY)
+def _combine(findings: Findings, durations: Array) -> tuple[Array, Array]:
+    """The flags of all starts, and the rounding error at each time from that at the last."""
+    rounding = findings.rounding.max() * jax.lax.stop_gradient(jnp.sqrt(durations[-1] / durations))
+    flags = jnp.bitwise_or.reduce(findings.flags)
+    flags |= flag_if(findings.boundary_risk.mean() > 1e-3, Flag.BOUNDARY)
+    return flags | flag_if(
+        (rounding[0] > MAX_ROUNDING) & (durations[0] > 0), Flag.ROUNDING
+    ), rounding

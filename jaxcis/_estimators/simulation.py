@@ -16,14 +16,23 @@ from jax import Array
 
 from jaxcis._core.lanes import lanewise
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import Remedies, explain
+from jaxcis._estimators.derivatives import NO_FORWARD_MODE, has_forward_mode, wrong_in_state
+from jaxcis._estimators.flags import Flag
 from jaxcis._estimators.methods import positive_integer
+from jaxcis._estimators.precision import widen_if, with_enough_precision, working_dtype
+from jaxcis._estimators.preparation import beyond_float32, in_natural_units, naming_model_errors
 from jaxcis._estimators.result import is_concrete
+from jaxcis._estimators.rounding import MAX_ROUNDING, Rounded, rounding_error
+from jaxcis._estimators.transitions import Span
 from jaxcis._model import linalg
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
 
 # The longest interval, in units of the model's own time scale.
 _MAX_TIME_SCALES = 20_000
+# With this much rounding error in a move, the small steps within it are visibly distorted.
+_UNRESOLVED = 0.05
 
 
 class _Walker(NamedTuple):
@@ -61,7 +70,8 @@ def simulate(
 
     Raises:
         ValueError: For bad input, or if a series explodes or reaches the boundary of the support.
-            Under `jit` such a series is NaN from there on.
+            Under `jit` such a series is NaN from there on, and all are NaN if float32 cannot
+            resolve their moves; then enable float64.
 
     Example:
         >>> ou = SDE(lambda t, x, p: -p * x, lambda t, x, p: 1.0)
@@ -71,8 +81,10 @@ def simulate(
     process, key = inputs.process_of(sde), inputs.as_key(key)
     substeps = positive_integer(substeps, "substeps")
     count = 1 if num_series is None else positive_integer(num_series, "num_series")
-    dtype = inputs.working_dtype(x0)
-    params, times = inputs.as_params(params, dtype), _as_times(times)
+    given, times = times, _as_times(times)
+    # Times are differenced before they are rounded to the working precision.
+    given = np.asarray(given) if is_concrete(given) else times
+    durations = inputs.difference(given[1:], given[:-1])
     start = inputs.as_state(x0, "x0")
     if start.shape[:-1] not in ((), (num_series,)):
         raise ValueError(
@@ -80,18 +92,27 @@ def simulate(
             f"num_series={num_series}."
         )
     inputs.check_support(process, start.reshape(-1, start.shape[-1]), lambda _: "x0")
-    start = jnp.broadcast_to(start.astype(dtype), (count, start.shape[-1]))
-    # Times are differenced before they are rounded to the working precision.
-    ends, durations = times[1:].astype(dtype), (times[1:] - times[:-1]).astype(dtype)
-    try:
-        values = _series(process, params, start, ends, durations, key, float(substeps))
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"The drift or the diffusion failed on these params and a state of shape "
-            f"{start.shape[1:]}: {type(error).__name__}: {error}"
-        ) from error
+
+    def attempt(dtype: np.dtype) -> Array:
+        x = jnp.broadcast_to(start.astype(dtype), (count, start.shape[-1]))
+        if len(times) == 1:
+            return x[:, None]
+        first = jnp.broadcast_to(x[0], (len(durations), x.shape[1]))
+        spans = Span.free(times[:-1].astype(dtype), durations.astype(dtype), first)
+        with naming_model_errors(x.shape[1:]):
+            scaled, own, spans = in_natural_units(process, inputs.as_params(params, dtype), spans)
+            rounding = _rounding(scaled, own, spans, x, not is_concrete(times))
+            widen_if(dtype, lambda: (rounding > MAX_ROUNDING) | beyond_float32(params, own))
+            widen_if(dtype, lambda: _misleading(scaled, own, spans))
+            values = _series(scaled, own, x, spans, key, float(substeps))
+        widen_if(dtype, lambda: np.isnan(values))
+        if is_concrete(rounding) and rounding > _UNRESOLVED:
+            raise ValueError(explain(Flag.ROUNDING, Remedies("").in_precision(dtype))[0])
+        return jnp.where(rounding > _UNRESOLVED, jnp.nan, values)
+
+    values = with_enough_precision(attempt, working_dtype(x0))
     if is_concrete((values, times)):
-        _check_finished(np.asarray(values), times)
+        _check_finished(np.asarray(values), times, process)
     values = values[..., 0] if np.ndim(x0) == 0 else values
     return values[0] if num_series is None else values
 
@@ -108,16 +129,34 @@ def _as_times(times: Any) -> Any:
     return times
 
 
-def _check_finished(values: np.ndarray, times: np.ndarray) -> None:
+def _check_finished(values: np.ndarray, times: np.ndarray, process: Process) -> None:
     failed = np.isnan(values).any(axis=2)
     if failed.any():
         raise ValueError(
             f"{failed.any(axis=1).sum()} of {len(values)} series could not be continued, the first "
             f"before t = {times[np.argmax(failed.any(axis=0))]:g}. At these params the process "
             "explodes, reaches the boundary of its support, or is too fast for such long "
-            "intervals. If the model holds only on part of the line, as sqrt(x) does, declare "
-            'support="positive" or (low, high).'
+            f"intervals. {Remedies('').given(process).domain}"
         )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _misleading(process: Process, params: Params, spans: Span) -> Array | bool:
+    """Digits lost inside the user's functions show as slopes that their values do not have."""
+    return has_forward_mode(process, params, spans) and wrong_in_state(process, params, spans)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _rounding(process: Process, params: Params, spans: Span, x: Array, traced_times: bool) -> Array:
+    """The rounding error of a move in its standard deviations: the worst of a few intervals."""
+    rows = jnp.append(jnp.argmin(spans.duration), jnp.array([0, -1]))
+    params, t, duration, x = jax.lax.stop_gradient((params, spans.t[rows], spans.duration[rows], x))
+    starts = x[np.linspace(0, len(x) - 1, len(rows)).astype(int)]
+
+    def error(t: Array, duration: Array, x: Array) -> Array:
+        return rounding_error(process, params, t, duration, x, Rounded(True, traced_times), False)
+
+    return jax.vmap(error)(t, duration, starts).max()
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -125,12 +164,14 @@ def _series(
     process: Process,
     params: Params,
     x0: Array,
-    ends: Array,
-    durations: Array,
+    spans: Span,
     key: Array,
     substeps: Any,
 ) -> Array:
+    if not has_forward_mode(process, params, spans):
+        raise ValueError(NO_FORWARD_MODE)
     count, dtype = len(x0), x0.dtype
+    ends, durations = spans.t + spans.duration, spans.duration
     noises = jax.eval_shape(process.user_noise, jnp.zeros((), dtype), x0[0], params).shape[-1]
 
     def interval(z: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:

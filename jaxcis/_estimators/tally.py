@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._estimators.result import Diagnostics, Flag, flag_if
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.result import Diagnostics
 
 _MAX_PARETO_K = 0.7
 _MAX_NEGATIVE_SHARE = 0.2
@@ -102,12 +103,16 @@ def _pareto_k(peaks: Any) -> Any:
     return (top[..., 1:] - top[..., :1]).mean(-1)
 
 
-def standard_error(variance: Any, degrees: Any, magnitude: Any) -> Any:
-    """Widened by Student's t over the normal quantile at 95%, and never below rounding error."""
+def standard_error(variance: Any, degrees: Any, rounding: Any = 0.0) -> Any:
+    """The root of `variance`, widened by Student's t over the normal quantile at 95%."""
     xp = namespace(variance)
     widening = 1 + 1.21 / degrees + 1.44 / degrees**2 + 1.3 / degrees**3 + 1.5 / degrees**4
-    rounding = 8 * np.finfo(variance.dtype).eps * frozen(magnitude)
     return xp.hypot(xp.sqrt(variance) * widening, rounding)
+
+
+def last_digits(magnitude: Any) -> Any:
+    """The rounding error of a short calculation with numbers of this size."""
+    return 8 * np.finfo(magnitude.dtype).eps * abs(frozen(magnitude))
 
 
 def count_points(points: Any) -> Any:

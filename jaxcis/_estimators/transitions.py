@@ -15,8 +15,8 @@ from jaxcis._core.bridge import Move, bridge
 from jaxcis._core.lanes import lanewise
 from jaxcis._core.reference import Reference, find_reference, messages
 from jaxcis._estimators.chunks import Devices, map_units
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.methods import GCIS, Midpoint, layout
-from jaxcis._estimators.result import Flag, flag_if
 from jaxcis._estimators.tally import Summary, Tally, summarise, tally
 from jaxcis._model.process import Params, Process
 
@@ -30,6 +30,13 @@ class Span(NamedTuple):
     duration: Any
     x: Any
     y: Any
+    change: Any
+    """y - x, taken before either was rounded."""
+
+    @classmethod
+    def free(cls, t: Any, duration: Any, x: Any) -> Span:
+        """Transitions whose end points are not given."""
+        return cls(t, duration, x, x, 0 * x)
 
 
 def as_method(method: Any) -> Method:
@@ -54,10 +61,16 @@ def blur_of(method: Method) -> float:
     return float(getattr(method, "blur", 1))
 
 
+def smallest_replicate(method: Method) -> int:
+    """The default method's paths come in antithetic pairs."""
+    return 2 if isinstance(method, Midpoint) else 1
+
+
 def to_move(process: Process, params: Params, span: Span) -> tuple[Move, Array]:
     """One transition in free coordinates, and the log-Jacobian of its density."""
-    x, y = process.to_free(span.x, params), process.to_free(span.y, params)
-    return Move(span.t, span.duration, x, y - x), process.log_jacobian(span.y, params)
+    step = process.free_step(span.x, span.y, span.change, params)
+    move = Move(span.t, span.duration, process.to_free(span.x, params), step)
+    return move, process.log_jacobian(span.y, params)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -130,7 +143,7 @@ def estimate_all(
     reference: Reference | None = None,
 ) -> tuple[Array, Summary, int]:
     """For each transition a log-scale and its weights' summary; and the number of replicates."""
-    replicates, size = layout(num_paths, 2 if isinstance(method, Midpoint) else 1)
+    replicates, size = layout(num_paths, smallest_replicate(method))
     count, legs = len(spans.t), legs_of(method)
     if count * replicates >= 2**31:
         raise ValueError("This is too many paths for one call; split the work over several keys.")

@@ -6,6 +6,7 @@ run has a key of its own.
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,8 +15,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcis._estimators.methods import Midpoint
-from jaxcis._estimators.result import Flag
+from jaxcis._estimators.advice import after_tuning
+from jaxcis._estimators.flags import Flag, flag_if
+from jaxcis._estimators.inputs import require_concrete
+from jaxcis._estimators.methods import Midpoint, positive_integer
+from jaxcis._estimators.result import Estimate, with_flags
 from jaxcis._estimators.tally import SINGLE_PATHS, Summary
 
 MAX_POINTS = 400_000_000
@@ -30,6 +34,25 @@ _COMPILE_POINTS = 10_000_000
 _MARGIN = 1.6
 _UNSOUND = Flag.NONFINITE | Flag.NONPOSITIVE | Flag.HEAVY_TAIL | Flag.CANCELLATION | Flag.LOST_MASS
 _CURABLE = _UNSOUND | Flag.FEW_PATHS | Flag.OVERRUN
+
+
+class Tolerance(NamedTuple):
+    """Run until the standard error is at most atol + rtol × |value|, within `max_points`."""
+
+    rtol: float
+    atol: float
+    max_points: int
+
+    @classmethod
+    def of(cls, rtol: float | None, atol: float | None, max_points: Any) -> Tolerance:
+        require_concrete()
+        return cls(rtol or 0.0, atol or 0.0, positive_integer(max_points, "max_points"))
+
+    def at(self, value: Any) -> Any:
+        return self.atol + self.rtol * np.abs(value)
+
+    def relative_to(self, value: Any) -> Any:
+        return self.rtol + (self.atol / np.abs(value) if self.atol else np.zeros_like(value))
 
 
 class Trial(NamedTuple):
@@ -82,6 +105,8 @@ class Tuner:
     max_points: int = MAX_POINTS
     first: Midpoint = Midpoint()
     guided: bool = True
+    granule: int = 64
+    """The fewest paths that a run of one leg makes for an item."""
 
     def __post_init__(self) -> None:
         self.legs = np.full(self.count, self.first.legs or 1)
@@ -91,6 +116,9 @@ class Tuner:
         self.paths = np.full(self.count, self.fewest)
         self.spent = np.zeros(self.count, np.int64)
         self.limited = False
+        """Whether the tolerance was missed."""
+        self.exhausted = False
+        """Whether `max_points` ruled out more legs or more paths."""
         self._runs = 0
         # From each item's latest run: excess × paths, the weights' spread, and its soundness.
         self._variance, self._spread = np.zeros(self.count), np.zeros(self.count)
@@ -101,6 +129,7 @@ class Tuner:
     def solve(self) -> Trial:
         """A run that meets the tolerance, or the last one that the work limit allowed."""
         everything = np.arange(self.count)
+        self.paths = self._within_budget(self.paths, share=0.5)
         trial = self._run(everything)
         for attempt in range(8):
             self.observe(everything, trial)
@@ -112,17 +141,33 @@ class Tuner:
             if attempt and np.any(same & heavy):
                 self._restore(everything, before, np.ones(self.count, bool))
                 break
-            self._allocate()
+            wanted = self._allocate()
+            self.paths = self._within_budget(wanted)
+            cut = bool(np.any(self.paths < wanted))
+            self.exhausted |= cut
+            # What is left may not buy a better run than the last one.
+            if self._cost(self.legs, self.paths) > self._left() or (
+                cut and same.all() and self.paths.sum() <= before.paths.sum()
+            ):
+                self._restore(everything, before, np.ones(self.count, bool))
+                self.exhausted = True
+                break
             trial = self._run(everything)
-            if self.limited or self.accepts(trial):
+            if cut or self.accepts(trial):
                 break
         self.limited = not self._within(trial.excess)
         return trial
 
-    def method(self, rate: float) -> Midpoint:
-        """The settings of the hardest item."""
+    def labelled(self, estimate: Estimate, num_points: Any, num_paths: int) -> Estimate:
+        """The result of `solve`, with the settings of its hardest item and the tuner's verdict."""
         hardest = np.lexsort((self.paths, self.legs))[-1]
-        return Midpoint(int(self.legs[hardest]), rate, float(self.blur[hardest]))
+        return dataclasses.replace(
+            with_flags(estimate, flag_if(self.limited, Flag.WORK_LIMIT)),
+            num_points=num_points,
+            method=Midpoint(int(self.legs[hardest]), self.first.rate, float(self.blur[hardest])),
+            num_paths=num_paths,
+            _remedies=after_tuning(self.exhausted, num_paths),
+        )
 
     def accepts(self, trial: Trial) -> bool:
         return self._within(trial.excess) and self.sound(trial.flags)
@@ -165,13 +210,14 @@ class Tuner:
     def _choose_legs(self) -> None:
         """Give more legs to the items that are unsound or dear, for as long as that helps."""
         shaky = (~self._sound | (self._spread > 0.01)) & (self.paths < 128)
-        if shaky.any():
+        if shaky.any() and self._affordable(np.flatnonzero(shaky)):
             self._pilot(np.flatnonzero(shaky))
         while len(rows := self._candidates()):
             before = self._remember(rows)
             # Each rung costs a compilation, and after a useless first one the next is poor too.
             useless = ~(self._spread[rows] < 200) & (self.legs[rows] == 1)
-            self.legs[rows] *= np.where(useless, _LADDER**2, _LADDER)
+            leap = np.where(useless, _LADDER**2, _LADDER)
+            self.legs[rows] *= leap if self._affordable(rows, leap) else _LADDER
             self._pilot(rows)
             self._choose_blur(rows)
             cheaper = self._sound[rows] & (
@@ -209,10 +255,32 @@ class Tuner:
     def _state(self) -> _State:
         return _State(self.legs, self.blur, self.paths, self._variance, self._spread, self._sound)
 
-    def _affordable(self, rows: np.ndarray, growth: int = 1) -> bool:
+    def _affordable(self, rows: np.ndarray, growth: Any = 1) -> bool:
         """Whether a pilot leaves at least half of the work for the run itself."""
         legs = growth * self.legs[rows]
-        return bool(self.spent.sum() + 2.5 * _pilot_paths(legs) * legs.sum() < self.max_points / 2)
+        fits = self._cost(legs, _pilot_paths(legs)) < self._left() - self.max_points / 2
+        self.exhausted |= not fits
+        return fits
+
+    def _left(self) -> float:
+        return float(self.max_points - self.spent.sum())
+
+    def _cost(self, legs: np.ndarray, paths: Any) -> float:
+        """Points that a run will hardly exceed: each leg of a path has one, and one per event."""
+        # Paths come in whole replicates, and legs are drawn for at least 32 paths at a time.
+        fewest = np.where(legs > 1, max(self.granule, 32), self.granule)
+        grain = fewest // 2
+        count = float(np.sum(legs * np.maximum(np.ceil(paths / grain) * grain, fewest)))
+        rate = self.first.rate
+        return 1.02 * (rate + 1) * count + 6 * rate * np.sqrt(2 * count)
+
+    def _within_budget(self, paths: np.ndarray, share: float = 1.0) -> np.ndarray:
+        """`paths`, all cut in proportion until they cost at most that share of what is left."""
+        budget, factor, cut = share * self._left(), 1.0, paths
+        while (cost := self._cost(self.legs, cut)) > budget and cut.max() > 4:
+            factor *= min(max(budget, 0) / cost, 0.98)
+            cut = _coarse(np.maximum(paths * factor, 4), np.floor)
+        return cut
 
     def _candidates(self) -> np.ndarray:
         work = np.where(self._sound, self._needed() * self.legs, 0)
@@ -232,7 +300,7 @@ class Tuner:
             return variance
         return np.sqrt(variance / self.legs) * np.sum(np.sqrt(variance * self.legs))
 
-    def _allocate(self) -> None:
+    def _allocate(self) -> np.ndarray:
         spread = np.nan_to_num(self._spread, nan=0, posinf=0)
         # Enough paths to have seen the weights' tail, however loose the tolerance.
         seen = (
@@ -241,12 +309,13 @@ class Tuner:
         wanted = np.maximum(self._needed(), seen * (1 + spread))
         fewest = np.maximum(np.where(self.legs > 1, 64, 0), self.fewest)
         wanted = np.maximum(np.minimum(wanted, 2.0**40), np.maximum(fewest, self._floor))
-        room = max(self.max_points - self.spent.sum(), 0) / np.sum(2.5 * wanted * self.legs)
-        self.limited = room < 1
-        wanted = np.maximum(wanted * min(room, 1), 4)
-        # Few distinct counts mean few classes to summarise.
-        grain = np.maximum(_power_of_two(wanted) // 8, 4)
-        self.paths = (np.ceil(wanted / grain) * grain).astype(np.int64)
+        return _coarse(wanted, np.ceil)
+
+
+def _coarse(paths: np.ndarray, rounding: Callable[[Any], Any]) -> np.ndarray:
+    """Few distinct counts mean few classes to summarise."""
+    grain = np.maximum(_power_of_two(paths) // 8, 4)
+    return (rounding(paths / grain) * grain).astype(np.int64)
 
 
 def _pilot_paths(legs: np.ndarray) -> int:

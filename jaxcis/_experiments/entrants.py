@@ -11,12 +11,13 @@ import jax
 import numpy as np
 
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import Remedies, explain
 from jaxcis._estimators.baselines.euler import Euler
 from jaxcis._estimators.baselines.wagner import Wagner
 from jaxcis._estimators.forward.settings import CIS, Resampling
 from jaxcis._estimators.methods import GCIS, Midpoint
 from jaxcis._estimators.outset import as_outset
-from jaxcis._estimators.result import AccuracyWarning, explain
+from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._files.config import Config, Table, label_of
 from jaxcis._files.lookup import find_model
 from jaxcis._model.sde import SDE
@@ -123,10 +124,10 @@ def _parameters_read(sde: SDE, question: Question) -> set[str]:
 
 def _inspect(sde: SDE, question: Question) -> None:
     process = inputs.process_of(sde)
-    outset = as_outset(process, question.params, question.x0, question.times, 0.0)[0]
+    outset = as_outset(process, question.params, question.x0, question.times, 0.0, np.float64)[1]
     if question.y is not None:
         inputs.check_support(process, question.y[None], lambda _: "y")
-    for text in explain(outset.flags):
+    for text in explain(outset.flags, Remedies("")):
         warnings.warn(text, AccuracyWarning, stacklevel=2)
 
 

@@ -72,7 +72,7 @@ def _forward(
     method = entrant.method(float(question.times[-1]), paths[-1], question.y is not None)
     assert isinstance(method, CIS)
     arguments = (entrant.sde, question.params, question.x0, question.times, 0.0, method, None)
-    run, outset, _ = as_run(*arguments)
+    run, outset, _ = as_run(*arguments, np.float64)
     sizes = np.full(len(paths), paths[-1]) if method.resampling else np.array(paths)
     return _deal(functools.partial(_forward_paths, run, outset, question.y), sizes, count, key)
 

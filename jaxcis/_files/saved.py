@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 import jaxcis
+from jaxcis._estimators.advice import fitting_remedies
+from jaxcis._estimators.flags import Flag
 from jaxcis._estimators.inputs import process_of
 from jaxcis._estimators.methods import Midpoint
 from jaxcis._estimators.plan import Job, Plan
@@ -302,7 +304,8 @@ def _estimate(document: dict[str, Any]) -> Estimate:
         np.int64(points),
         np.bool_(found["flags"] == 0),
     ]
-    return Estimate(*figures, Diagnostics(*fields), Midpoint(*method), int(paths))  # type: ignore[call-arg,arg-type]
+    remedies = fitting_remedies(bool(found["flags"] & Flag.WORK_LIMIT))
+    return Estimate(*figures, Diagnostics(*fields), Midpoint(*method), int(paths), remedies)  # type: ignore[call-arg,arg-type]
 
 
 def _paths(saved: dict[str, Any], basis: Basis) -> tuple[Any, ...]:

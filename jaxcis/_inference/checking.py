@@ -11,8 +11,10 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcis._estimators.advice import Remedies, explain
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.inspection import Findings
-from jaxcis._estimators.result import AccuracyWarning, Flag, explain, flag_if
+from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._estimators.transitions import Span
 from jaxcis._inference import onward
 from jaxcis._inference.basis import Basis
@@ -26,7 +28,9 @@ _LADDER = ((1, 1), (1, 8), (4, 8), (16, 8), (16, 32), (64, 32))
 _MAX_ERROR = 0.02
 _BATCH = 1 << 20
 _MAX_WORK = 100_000_000
-_REMEDY = "The model is hard to sample over these intervals; check whether it suits the data."
+_REMEDIES = Remedies(
+    "The model is hard to sample over these intervals; check whether it suits the data."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,7 +180,8 @@ def residuals(basis: Basis, key: Array) -> Residuals:
     if len(bad := np.flatnonzero(flags.any(1))):
         notes.append(
             f"Residuals are in doubt at {counted(len(bad), 'transition')}, first "
-            f"{basis.label(bad[0])}. " + " ".join(explain(flags, _REMEDY))
+            f"{basis.label(bad[0])}. "
+            + " ".join(explain(flags, _REMEDIES.given(basis.problem.sde._process)))
         )
         warnings.warn(notes[0], AccuracyWarning, stacklevel=3)
     normal, error, ok = (x[:, 0] if x.shape[1] == 1 else x for x in (normal, error, flags == 0))

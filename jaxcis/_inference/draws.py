@@ -13,9 +13,9 @@ import jax
 import numpy as np
 
 from jaxcis._estimators.inputs import as_numbers
+from jaxcis._estimators.precision import float64
 from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._inference.display import Report, Shown, figure
-from jaxcis._inference.problem import float64
 from jaxcis._inference.space import Space
 from jaxcis._model.process import Params
 from jaxcis._model.text import printable

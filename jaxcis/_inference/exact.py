@@ -93,7 +93,7 @@ class Exact:
             excess = np.maximum(noise, variance / value_error[0] ** 2)
             return trial_of(excess, outcome.summary, (plan, outcome))
 
-        tuner = Tuner(run, key, len(self.spans.t), True, self.max_points)
+        tuner = Tuner(run, key, len(self.spans.t), True, self.max_points, granule=4)
         plan, outcome = tuner.solve().result
         return plan, outcome, tuner
 

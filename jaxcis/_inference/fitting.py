@@ -12,15 +12,18 @@ from jax import Array
 
 from jaxcis._core import kernels
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import explain, fitting_remedies
 from jaxcis._estimators.chunks import Devices, as_devices
+from jaxcis._estimators.flags import Flag
 from jaxcis._estimators.likelihood import tuned_total
 from jaxcis._estimators.methods import Midpoint, positive_integer
 from jaxcis._estimators.plan import Job
-from jaxcis._estimators.result import AccuracyWarning, Estimate, Flag, explain
+from jaxcis._estimators.precision import float64
+from jaxcis._estimators.result import AccuracyWarning, Estimate, with_remedies
 from jaxcis._inference.approximate import Approximation
 from jaxcis._inference.basis import Basis
 from jaxcis._inference.exact import MAX_NOISE, Exact, Solution
-from jaxcis._inference.problem import Problem, float64
+from jaxcis._inference.problem import Problem
 from jaxcis._inference.result import Fit
 from jaxcis._model.observations import as_transitions
 from jaxcis._model.process import Params
@@ -95,7 +98,8 @@ def solve(
     solution = exact.maximise(approximation.maximise(optimizer), key)
 
     summit = solution.summit
-    value = tuned_total(summit.point.details, solution.tuner, job, problem.findings(summit.point.x))
+    value = tuned_total(summit.point.details, solution.tuner, problem.findings(summit.point.x))
+    value = with_remedies(value, fitting_remedies(solution.tuner.exhausted).given(process))
     faults = _faults(problem, solution, value)
     # An error that does not exist is infinite, and `faults` says why.
     undefined = summit.at_bound | summit.unidentified | (not summit.concave)
@@ -143,8 +147,7 @@ def _faults(problem: Problem, solution: Solution, value: Estimate) -> list[str]:
     if summit.reached and noisy.any():
         faults.append(
             f"The Monte Carlo error of {named(noisy)} is above {MAX_NOISE:.0%} of the standard "
-            "error. Raise max_points."
+            f"error. {value._remedies.limit}"
         )
     flags = int(value.diagnostics.flags) & ~Flag.WORK_LIMIT
-    remedy = "Raise max_points, or check whether the model suits the data."
-    return faults + explain(flags, remedy)
+    return faults + explain(flags, value._remedies)

@@ -10,16 +10,17 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxcis._estimators.advice import Remedies, explain, raise_paths
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.inputs import as_numbers
 from jaxcis._estimators.inspection import inspect
-from jaxcis._estimators.result import AccuracyWarning, Flag, explain, flag_if
+from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._estimators.transitions import Span
 from jaxcis._inference import onward
 from jaxcis._inference.basis import Basis
 from jaxcis._inference.display import Report, Shown, figure
 
 _LEGS = (16, 64, 256)
-_REMEDY = "Raise num_paths, or forecast over a shorter horizon."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +74,7 @@ def forecast(
         raise ValueError("probabilities must be a list of numbers between 0 and 1, such as 0.05.")
     times, values = _past(basis, series)
     start = np.tile(values[-1], (len(horizons), 1))
-    spans = Span(np.full(len(horizons), times[-1]), horizons, start, start)
+    spans = Span.free(np.full(len(horizons), times[-1]), horizons, start)
     found = [
         _horizon(
             basis, Span(*(x[[i]] for x in spans)), levels, num_paths, jax.random.fold_in(key, i)
@@ -86,9 +87,9 @@ def forecast(
     notes = []
     if flags.any():
         which = ", ".join(f"{horizon:.4g}" for horizon in horizons[flags != 0])
-        notes.append(
-            f"The forecast is in doubt at horizon {which}. {' '.join(explain(flags, _REMEDY))}"
-        )
+        remedies = Remedies("Forecast over a shorter horizon.", raise_paths(num_paths))
+        causes = explain(flags, remedies.given(basis.problem.sde._process))
+        notes.append(f"The forecast is in doubt at horizon {which}. {' '.join(causes)}")
         warnings.warn(notes[0], AccuracyWarning, stacklevel=3)
     if values.shape[1] == 1:
         quantiles, errors, values = quantiles[..., 0], errors[..., 0], values[:, 0]

@@ -14,8 +14,8 @@ from jaxcis._core import noise, skeleton
 from jaxcis._core.bridge import Move
 from jaxcis._core.lanes import lanewise
 from jaxcis._estimators.chunks import chunk_size
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.methods import Midpoint
-from jaxcis._estimators.result import Flag, flag_if
 from jaxcis._estimators.tally import Summary, Tally, standard_error, summarise
 from jaxcis._estimators.transitions import Span, to_move
 from jaxcis._model.process import Params, Process
@@ -43,7 +43,7 @@ class Paths(NamedTuple):
 
 
 def error_of(variance: np.ndarray, replicates: int) -> np.ndarray:
-    return standard_error(variance, replicates - 1, np.zeros_like(variance))
+    return standard_error(variance, replicates - 1)
 
 
 def draw(

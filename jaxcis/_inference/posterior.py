@@ -7,6 +7,7 @@ every proposal it gives an exact pseudo-marginal chain.
 from __future__ import annotations
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +17,14 @@ import numpy as np
 from jax import Array
 
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import Remedies, explain
 from jaxcis._estimators.chunks import as_devices
-from jaxcis._estimators.inspection import boundary_flag
+from jaxcis._estimators.flags import Flag
+from jaxcis._estimators.inspection import boundary_flag, inspect
 from jaxcis._estimators.methods import positive_integer
-from jaxcis._estimators.result import Flag, explain
+from jaxcis._estimators.precision import float64, working_dtype
+from jaxcis._estimators.preparation import in_natural_units
+from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._estimators.transitions import (
     Method,
     Span,
@@ -31,7 +36,7 @@ from jaxcis._estimators.transitions import (
 )
 from jaxcis._inference import metropolis
 from jaxcis._inference.draws import MORE_PATHS, Draws, as_vectors, require, summarise
-from jaxcis._inference.problem import Problem, float64
+from jaxcis._inference.problem import Problem
 from jaxcis._inference.space import from_free, to_free
 from jaxcis._model.observations import as_transitions
 from jaxcis._model.process import Params
@@ -81,20 +86,33 @@ class Posterior:
         devices: Any = None,
     ) -> None:
         process, method = inputs.process_of(sde), as_method(method)
-        settings = (process, method, positive_integer(num_paths, "num_paths"), as_devices(devices))
+        settings = (method, positive_integer(num_paths, "num_paths"), as_devices(devices))
         if log_prior is not None and not callable(log_prior):
             raise ValueError(f"log_prior must be a function of the parameters; got {log_prior!r}.")
         self._key, self._log_prior = inputs.as_key(key), log_prior
         with float64():
             self._problem = Problem.of(sde, as_transitions(times, values), init, fixed)
         self._space = space = self._problem.space
-        self._dtype = dtype = inputs.working_dtype()
+        self._dtype = dtype = working_dtype()
         self.start = jnp.asarray(to_free(space.intervals, space.start), dtype)
         spans = Span(*(each.astype(dtype) for each in self._problem.spans))
         first = inputs.as_params(space.tree(space.start), dtype)
+        process, first, spans = in_natural_units(process, first, spans)
+        self._coarse = []
+        if dtype == np.float32 and np.any(
+            inspect(process, True, first, spans).flags & Flag.ROUNDING
+        ):
+            # A sampler traces the likelihood, so it cannot be repeated in float64.
+            self._coarse = explain(Flag.ROUNDING, Remedies("").in_precision(dtype))
+            warnings.warn(self._coarse[0], AccuracyWarning, stacklevel=2)
         # A guide that followed the parameters would make the gradient disagree with the value.
         guides = references(process, legs_of(method), first, spans, blur_of(method))
-        self._densities = lambda params, key: _densities(*settings, params, spans, key, guides)
+
+        def densities(params: Params, key: Array) -> tuple[Array, Array]:
+            own = first._replace(params=params) if dtype == np.float32 else params
+            return _densities(process, *settings, own, spans, key, guides)
+
+        self._densities = densities
         self._advance = jax.jit(functools.partial(metropolis.advance, self._propose))
         if log_prior is not None and not np.isfinite(prior := self._prior(self.start)):
             raise ValueError(
@@ -173,7 +191,7 @@ class Posterior:
             faults.append(
                 f"{lost} proposals were refused because the prior or the likelihood estimate was "
                 "NaN or infinite, so the posterior may be cut short. Give the model constraints "
-                "that keep it defined, or use method=Midpoint(legs=...)."
+                "that keep it defined, or give the method more legs."
             )
         return summarise(self._space, vectors, chain.sign, 0.0, faults, chain.accepted.mean())
 
@@ -224,7 +242,8 @@ class Posterior:
             found = [self._problem.findings(x) for x in _thinned(vectors, _CHECKED_DRAWS // 2)]
         risk = np.mean([each.boundary_risk.sum() for each in found])
         rough = np.any([each.flags & Flag.ROUGH for each in found])
-        return [*explain(boundary_flag(risk / 10, 1)), *explain(rough * int(Flag.ROUGH))]
+        flags = boundary_flag(risk / 10, 1) | rough * int(Flag.ROUGH)
+        return [*explain(flags, Remedies("")), *self._coarse]
 
 
 @functools.partial(jax.jit, static_argnums=range(4))

@@ -2,34 +2,28 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Iterator
+import functools
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.experimental
 import numpy as np
+from jax import Array
 
-from jaxcis._estimators import inputs
-from jaxcis._estimators.inspection import Findings, checked, inspect
+from jaxcis._estimators import derivatives, inputs
+from jaxcis._estimators.advice import Remedies, explain
+from jaxcis._estimators.flags import Flag
+from jaxcis._estimators.inspection import Findings, inspect
+from jaxcis._estimators.preparation import prepare
 from jaxcis._estimators.transitions import Span
-from jaxcis._inference.space import Space
+from jaxcis._inference.space import Layout, Space
 from jaxcis._model.observations import Transitions
-from jaxcis._model.process import Params
+from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
 from jaxcis._model.text import counted
 
 _BUCKET = 1024
-
-
-@contextlib.contextmanager
-def float64() -> Iterator[None]:
-    """Work in float64 within the block, whatever the user's setting."""
-    # JAX before 0.8 has this only under `experimental`.
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    with home.enable_x64(True), np.errstate(all="ignore"):
-        yield
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +47,14 @@ class Problem:
         space = Space.of(init, sde.constraints, fixed)
         _require_more(data, len(space.names))
         problem = cls(sde, data, spans, space)
-        checked(sde._process, True, space.tree(space.start), problem._padded(), problem._where)
+        params, padded = space.tree(space.start), problem._padded()
+        flags = prepare(sde._process, True, params, padded, problem._where).findings.flags
+        # No optimiser or sampler can do anything with wrong gradients.
+        if np.any(np.asarray(flags) & Flag.DERIVATIVE):
+            raise ValueError(explain(Flag.DERIVATIVE, Remedies(""))[0])
+        if _wrong_scores(sde._process, space.layout, params, padded):
+            cause = explain(Flag.DERIVATIVE, Remedies(""))[0]
+            raise ValueError(f"{cause} To hold a parameter, name it in fixed.")
         return problem
 
     def findings(self, x: np.ndarray) -> Findings:
@@ -68,6 +69,19 @@ class Problem:
 
     def _where(self, i: int) -> str:
         return f"With the starting parameters, at {self.data.row(i, True)}"
+
+
+def _wrong_scores(process: Process, layout: Layout, params: Params, spans: Span) -> bool:
+    """Whether the model's derivative in a parameter that moves disagrees with its values."""
+    return derivatives.has_own_rules(process, params, spans) and bool(
+        _probe_params(process, layout, params, spans)
+    )
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _probe_params(process: Process, layout: Layout, params: Params, spans: Span) -> Array:
+    moving = np.isin(np.arange(sum(map(math.prod, layout.shapes))), layout.moving)
+    return derivatives.wrong_in_params(process, params, spans, layout.tree(moving))
 
 
 def _require_more(data: Transitions, count: int) -> None:

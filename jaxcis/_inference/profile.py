@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -11,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcis._core import kernels
+from jaxcis._estimators.advice import Remedies, explain
 from jaxcis._estimators.inputs import as_numbers
 from jaxcis._estimators.likelihood import total
-from jaxcis._estimators.result import explain
+from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._inference import newton
 from jaxcis._inference.approximate import Approximation
 from jaxcis._inference.basis import Basis, as_level
@@ -25,7 +27,9 @@ from jaxcis._inference.space import from_free, to_free
 # many standard errors, in at most so many steps on each side.
 _REACH = 3.0
 _STEPS = 8
-_REMEDY = "The fit's paths do not suit values this far away: refit with the parameter fixed."
+_REMEDIES = Remedies(
+    "The fit's paths do not suit values this far away: refit with the parameter fixed."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,7 +172,7 @@ class _Profiler:
     def _judge(self, x: np.ndarray, point: Point, reached: bool) -> _Section:
         out = point.details
         found = total(out.log_scale, out.summary, out.replicates, self.basis.problem.findings(x))
-        faults = explain(found.diagnostics.flags, _REMEDY)
+        faults = explain(found.diagnostics.flags, _REMEDIES.given(self.basis.problem.sde._process))
         faults += ["No maximum over the other parameters was reached."] * (not reached)
         return _Section(x, float(found.value), float(found.stderr), faults)
 
@@ -205,12 +209,15 @@ def profile(basis: Basis, covariance: np.ndarray, name: str, values: Any) -> Pro
             each.faults + ["The likelihood is above the fit's. Refit from there."] * higher
         ):
             where.setdefault(fault, []).append(f"{each.x[index]:.4g}")
+    notes = tuple(f"At {name} = {', '.join(at)}: {fault}" for fault, at in where.items())
+    if notes:
+        warnings.warn(" ".join(notes), AccuracyWarning, stacklevel=3)
     return Profile(
         name=name,
         values=np.array([each.x[index] for each in sections]),
         log_likelihood=np.array([each.value for each in sections]),
         mc_error=np.array([each.error for each in sections]),
         ok=np.array([not each.faults for each in sections]),
-        warnings=tuple(f"At {name} = {', '.join(at)}: {fault}" for fault, at in where.items()),
+        warnings=notes,
         estimate=estimate,
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._estimators.methods import positive_integer
+from jaxcis._estimators.precision import float64
 from jaxcis._estimators.result import Estimate
 from jaxcis._inference.basis import Basis, as_level
 from jaxcis._inference.checking import Residuals, Surprises, residuals, surprises
@@ -19,7 +20,6 @@ from jaxcis._inference.comparison import RatioTest, ratio_test
 from jaxcis._inference.display import Report, Shown, figure
 from jaxcis._inference.euler import Euler, euler, signed
 from jaxcis._inference.forecast import Forecast, forecast
-from jaxcis._inference.problem import float64
 from jaxcis._inference.profile import Profile, profile
 from jaxcis._inference.space import from_free, to_free
 from jaxcis._model.sde import SDE

@@ -26,6 +26,11 @@ def diagonal(a: Array) -> Array:
     return a if a.ndim == 1 else jnp.sum(a * jnp.eye(a.shape[0], dtype=a.dtype), axis=1)
 
 
+def row_sizes(a: Array) -> Array:
+    """The largest entry of each row: nearly its length, without a square that could overflow."""
+    return jnp.abs(a) if a.ndim == 1 else jnp.max(jnp.abs(a), axis=1)
+
+
 def symmetric(a: Array) -> Array:
     """A symmetric matrix rebuilt from one triangle, so that the other is never computed."""
     index = jnp.arange(a.shape[-1])

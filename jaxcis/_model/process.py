@@ -54,48 +54,64 @@ class Process:
         return jnp.all(self._each(Interval.contains, x))
 
     def to_free(self, x: Array, params: Params) -> Array:
-        if self.coordinates:
-            return _as_state(self.coordinates[0](x, params), x, "coordinates[0]")
-        return self._each(Interval.to_free, x)
+        return self._to_own(x, params) if self.coordinates else self._each(Interval.to_free, x)
 
     def from_free(self, z: Array, params: Params) -> Array:
         if not self.coordinates:
             return self._each(Interval.from_free, z)
-        x = _as_state(self.coordinates[1](z, params), z, "coordinates[1]")
+        x = self._from_own(z, params)
         # An inverse such as z² answers outside the range of its map too, with a wrong state.
         error = jnp.abs(self.to_free(x, params) - z)
-        return jnp.where(error <= 1e-3 * (1 + jnp.abs(z)), x, jnp.nan)
+        allowed = 1e-3 * jnp.abs(z) + 3 * float(jnp.finfo(z.dtype).eps) ** 0.5
+        return jnp.where(error <= allowed, x, jnp.nan)
+
+    def free_step(self, x: Array, y: Array, change: Array, params: Params) -> Array:
+        """The move from `x` to `y` in free coordinates; `change` is y - x before rounding."""
+        if self.coordinates:
+            return self.to_free(y, params) - self.to_free(x, params)
+        return self._each(Interval.step, x, y, change)
 
     def log_jacobian(self, x: Array, params: Params) -> Array:
         """log |dz/dx|, which turns a log-density of z into one of x."""
         if self.coordinates:
             jacobian = jax.jacfwd(self.to_free)(x, params)
-            return linalg.logdet(jacobian @ jacobian.T) / 2
+            return linalg.logdet(_square(jacobian)) / 2
         return jnp.sum(jnp.log(self._slopes(self.to_free(x, params))[0]))
 
     def user_drift(self, t: Array, x: Array, params: Params) -> Array:
-        return _as_state(self.drift(t, x, params), x, "drift")
+        return _as_state(_precisely(self.drift, t, x, params), x, "drift")
 
     def user_cov(self, t: Array, x: Array, params: Params) -> Array:
         return _square(self.user_noise(t, x, params))
 
     def user_noise(self, t: Array, x: Array, params: Params) -> Array:
         """σ as a vector (d,) of independent noises or a matrix (d, m)."""
-        sigma = _as_array(self.diffusion(t, x, params), x, "diffusion")
+        sigma = _as_array(_precisely(self.diffusion, t, x, params), x, "diffusion")
         dim = x.shape[0]
         if sigma.shape in ((), (dim,)):
             return jnp.broadcast_to(sigma, (dim,))
-        if sigma.ndim != 2 or sigma.shape[0] != dim:
+        if sigma.ndim != 2 or sigma.shape[0] != dim or not sigma.size:
             raise ValueError(
-                f"diffusion must return a scalar, shape ({dim},) or shape ({dim}, m) with "
-                f"m >= {dim} for a state of shape ({dim},); it returned shape {sigma.shape}."
-            )
-        if sigma.shape[1] < dim:
-            raise ValueError(
-                f"diffusion returned shape {sigma.shape}, so σσᵀ is singular. The method needs "
-                f"noise in every direction: give it at least {dim} columns."
+                f"diffusion must return a scalar, shape ({dim},) or shape ({dim}, m) for a state "
+                f"of shape ({dim},); it returned shape {sigma.shape}."
             )
         return sigma
+
+    def user_params(self, params: Params) -> Params:
+        """The parameters as a user's function expects them. Only a `Rescaled` process differs."""
+        return params
+
+    def user_time(self, t: Array, params: Params) -> Array:
+        """Likewise a time or a duration."""
+        return t
+
+    def own_time(self, t: Any, params: Params) -> Any:
+        """The inverse of `user_time`."""
+        return t
+
+    def user_gaussian(self, mean: Array, cov: Array, params: Params) -> tuple[Array, Array]:
+        """A Gaussian's mean and dense covariance, in the free coordinates that the user knows."""
+        return mean, cov
 
     def dynamics(self, params: Params) -> Dynamics:
         """The coefficients of z."""
@@ -122,12 +138,26 @@ class Process:
         slope, bend = self._each(Interval.slope, z)
         return slope, bend
 
-    def _each(self, fn: Callable[[Interval, Array], Any], x: Array) -> Any:
-        intervals = self.intervals(x.shape[0])
+    def _to_own(self, x: Array, params: Params) -> Array:
+        assert self.coordinates
+        return _as_state(_precisely(self.coordinates[0], x, params), x, "coordinates[0]")
+
+    def _from_own(self, z: Array, params: Params) -> Array:
+        assert self.coordinates
+        return _as_state(_precisely(self.coordinates[1], z, params), z, "coordinates[1]")
+
+    def _each(self, fn: Callable[..., Any], *states: Array) -> Any:
+        intervals = self.intervals(states[0].shape[0])
         if len(set(intervals)) == 1:
-            return fn(intervals[0], x)
-        parts = [fn(interval, x[i]) for i, interval in enumerate(intervals)]
+            return fn(intervals[0], *states)
+        parts = [fn(interval, *(x[i] for x in states)) for i, interval in enumerate(intervals)]
         return jax.tree.map(lambda *each: jnp.stack(each), *parts)
+
+
+def _precisely(fn: Callable[..., Any], *args: Any) -> Any:
+    """Call a user's function. By default a GPU keeps only three digits in a float32 product."""
+    with jax.default_matmul_precision("highest"):
+        return fn(*args)
 
 
 def _square(sigma: Array) -> Array:

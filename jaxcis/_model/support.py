@@ -41,6 +41,20 @@ class Interval(NamedTuple):
             return self.low + xp.exp(z)
         return self.high - xp.exp(-z) if math.isfinite(self.high) else z
 
+    def step(self, x: Array, y: Array, change: Array) -> Array:
+        """to_free(y) - to_free(x), as precise as `change` = y - x is even where y is close to x."""
+        if not (math.isfinite(self.low) or math.isfinite(self.high)):
+            return change
+        # Measured from the end point nearer the bound, the ratio stays away from log1p's pole.
+        rising = change >= 0
+        size, bottom, top = (
+            jnp.where(rising, *pair) for pair in ((change, -change), (x, y), (y, x))
+        )
+        gaps = [bottom - self.low] * math.isfinite(self.low)
+        gaps += [self.high - top] * math.isfinite(self.high)
+        total = sum(jnp.log1p(size / gap) for gap in gaps)
+        return jnp.where(rising, total, -total)
+
     def slope(self, z: Array) -> tuple[Array, Array]:
         """dz/dx at `z`, and d²z/dx² divided by its square: the two factors of Itô's formula."""
         one = jnp.ones_like(z)

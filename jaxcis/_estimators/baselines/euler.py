@@ -35,7 +35,6 @@ class Euler:
     steps: int = 1
     extrapolate: bool = False
     biased = True
-    _remedy = "Use more steps, or the default method."
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "steps", positive_integer(self.steps, "steps"))

@@ -37,7 +37,6 @@ class Wagner:
     delta: float = 0.5
     alpha: float = 0.5
     biased = False
-    _remedy = "Change delta, or use the default method."
 
     def __post_init__(self) -> None:
         check_renewal(self.delta, self.alpha)

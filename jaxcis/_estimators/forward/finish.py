@@ -118,7 +118,8 @@ def _integrated(
     sampler: Copycat, integral: Callable[..., Any], f: Callable[[Array], Any], ends: Ends
 ) -> Array:
     def exact(z: Array, shift: Array, cov: Array) -> Array:
-        return jnp.asarray(integral(z + shift, linalg.dense(cov))).astype(z.dtype)
+        law = sampler.process.user_gaussian(z + shift, linalg.dense(cov), ends.setting.params)
+        return jnp.asarray(integral(*law)).astype(z.dtype)
 
     z = ends.cloud.state.z
     found = jax.vmap(jax.vmap(exact))(z, *ends.each(sampler.gaussian))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,14 +18,19 @@ from jaxcis._core.forward import Cloud, Setting
 from jaxcis._core.lanes import lanewise
 from jaxcis._core.samplers import Copycat, Generic
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import Remedies, raise_paths
 from jaxcis._estimators.chunks import Devices, as_devices, map_units
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.forward.markov import MarkovProcess
 from jaxcis._estimators.forward.settings import CIS
 from jaxcis._estimators.jumps import guard_closure, refuse_gradient
 from jaxcis._estimators.methods import layout
 from jaxcis._estimators.outset import Initial, Outset, as_outset, starts
-from jaxcis._estimators.result import Flag, flag_if, is_concrete
-from jaxcis._model.process import Params
+from jaxcis._estimators.precision import widen_if
+from jaxcis._estimators.preparation import WIDEN_ABOVE
+from jaxcis._estimators.result import is_concrete
+from jaxcis._estimators.rounding import MAX_ROUNDING
+from jaxcis._model.process import Params, Process
 
 _WALK, _FINISH = 0, 1
 
@@ -47,6 +53,18 @@ class Run(NamedTuple):
         size = islands.particles if islands else layout(num_paths, 1)[1]
         return max(fewest, -(-num_paths // size)), size
 
+    def remedies(self, num_paths: int, alternative: str) -> Remedies:
+        """For an SDE, `alternative` names a method that copes with a longer interval."""
+        diffusion, given = isinstance(self.sampler, Copycat), self.method.resampling
+        if given is None:
+            own = f"add resampling=Resampling(8{', marginal=True' * diffusion}) to the method"
+        elif diffusion and not given.marginal:
+            own = "resample with marginal=True"
+        else:
+            own = f"resample with particles={4 * given.particles}"
+        uneven = f"Use a shorter interval, or {own}."
+        return Remedies(f"{alternative * diffusion} {uneven}".strip(), raise_paths(num_paths))
+
 
 class Ends(NamedTuple):
     """Paths at the output times, with first axes (paths, times)."""
@@ -66,7 +84,7 @@ class Ends(NamedTuple):
 
 
 def as_run(
-    model: Any, params: Params, x0: Any, t: Any, t0: Any, method: Any, devices: Any
+    model: Any, params: Params, x0: Any, t: Any, t0: Any, method: Any, devices: Any, dtype: Any
 ) -> tuple[Run, Outset, tuple[int, ...]]:
     """The checked inputs, and the shape of `t`."""
     method = CIS() if method is None else method
@@ -75,13 +93,13 @@ def as_run(
     sampler: Copycat | Generic
     if isinstance(model, MarkovProcess):
         sampler = model._sampler
-        outset, initial, shape = as_outset(None, params, x0, t, t0)
+        _, outset, initial, shape = as_outset(None, params, x0, t, t0, dtype)
         outset = _checked_generic(sampler, method, outset, initial)
     else:
         process = inputs.process_of(model)
+        process, outset, initial, shape = as_outset(process, params, x0, t, t0, dtype)
         sampler = Copycat(process, bool(method.adapt_noise), method.candidates, method.proposal)
-        outset, initial, shape = as_outset(process, params, x0, t, t0)
-        _check_proposal(method.proposal, outset)
+        _check_proposal(method.proposal, process, outset)
     if len(outset.durations) > 1:
         refuse_gradient(
             outset.durations,
@@ -141,11 +159,17 @@ def _walk(run: Run, outset: Outset, stream: noise.Stream) -> Ends:
     return Ends(setting, cloud, *forward.last_gap(setting, marks, cloud.age), last)
 
 
-def _check_proposal(proposal: Callable[..., Any] | None, outset: Outset) -> None:
+def _check_proposal(proposal: Callable[..., Any] | None, process: Process, outset: Outset) -> None:
     if proposal is None:
         return
     wanted = "proposal(t, x, gap, normal, params) must return a state and its scalar log-density"
-    arguments = (outset.t0, outset.x, outset.durations[0], outset.x, outset.params)
+    arguments = (
+        outset.t0,
+        outset.x,
+        outset.durations[0],
+        outset.x,
+        process.user_params(outset.params),
+    )
     try:
         shapes = [each.shape for each in jax.eval_shape(proposal, *arguments)]
     except (KeyError, IndexError, TypeError, AttributeError) as error:
@@ -179,7 +203,34 @@ def _checked_generic(sampler: Generic, method: CIS, outset: Outset, initial: Ini
     if is_concrete(inside) and not inside:
         raise ValueError(f"x0 = {outset.x} lies outside the state space of the process.")
     _guard_draws(sampler, outset, initial)
+    if outset.x.dtype == np.float32:
+        rounding = _generic_rounding(sampler, outset, not is_concrete(outset.durations))
+        widen_if(np.float32, lambda: rounding[0] > WIDEN_ABOVE)
+        coarse = flag_if(rounding[0] > MAX_ROUNDING, Flag.ROUNDING)
+        outset = outset._replace(flags=outset.flags | coarse, rounding=rounding)
     return outset._replace(flags=outset.flags | flag_if(~inside, Flag.OUTSIDE))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _generic_rounding(sampler: Generic, outset: Outset, rounded_times: bool) -> Array:
+    """With no coefficients to look at, trial moves show what rounding does to a path."""
+    params, t0, durations, x = jax.lax.stop_gradient(outset[:4])
+    setting, gap, epsilon = Setting(params, t0, durations[-1]), durations[0], np.finfo(x.dtype).eps
+    time_grain = epsilon * (jnp.abs(t0) + gap) / 2
+    times = t0 + jnp.array([0, 1, 37], x.dtype) * jnp.maximum(gap / 3, 2 * time_grain)
+
+    def trial(t: Array, draw: Array) -> tuple[Array, Array]:
+        return sampler.event(setting, t, x, gap, gap, draw)
+
+    draws = jnp.arange(32, dtype=jnp.uint32).reshape(-1, 2)
+    y, factor = jax.vmap(jax.vmap(trial, (None, 0)), (0, None))(times, draws)
+    timed = rounded_times | jnp.any(y != y[0]) | jnp.any(factor != factor[0])
+    move = jnp.abs(y[0] - x).max(0)
+    # Counts are held exactly until they near the limit of the float's digits.
+    exact = jnp.all(y[0] == jnp.round(y[0]), 0) & (jnp.abs(x) * epsilon < 0.5)
+    state = jnp.where(exact, 0, epsilon * jnp.abs(x) / jnp.where(move > 0, move, 1)).sum() / 2
+    total = jnp.nan_to_num(state) + timed * time_grain / gap
+    return jnp.broadcast_to(total, durations.shape)
 
 
 def _guard_draws(sampler: Generic, outset: Outset, initial: Initial) -> None:

@@ -2,34 +2,38 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import warnings
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._core.samplers import Copycat
 from jaxcis._estimators import inputs
+from jaxcis._estimators.advice import Remedies, explain
 from jaxcis._estimators.averages import overall
+from jaxcis._estimators.density import scaled_density
+from jaxcis._estimators.flags import Flag, flag_if
 from jaxcis._estimators.forward import finish
 from jaxcis._estimators.forward.markov import MarkovProcess
 from jaxcis._estimators.forward.runs import Ends, Run, as_run, by_replicate, replicate
 from jaxcis._estimators.forward.settings import CIS
+from jaxcis._estimators.inspection import Findings
 from jaxcis._estimators.methods import positive_integer
-from jaxcis._estimators.outset import Outset
+from jaxcis._estimators.outset import Outset, dtype_of
+from jaxcis._estimators.precision import with_enough_precision
 from jaxcis._estimators.result import (
     AccuracyWarning,
     Diagnostics,
     Estimate,
-    Flag,
     announce,
-    explain,
-    flag_if,
-    with_flags,
+    with_remedies,
 )
-from jaxcis._estimators.tally import standard_error, summarise, tally
+from jaxcis._estimators.tally import frozen, summarise, tally
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
 
@@ -57,7 +61,9 @@ class Samples(NamedTuple):
     @property
     def warnings(self) -> list[str]:
         """Why `ok` is false, each reason with its remedy."""
-        return explain(self.diagnostics.flags)
+        # A tuple cannot remember its settings, so these remedies hold for all of them.
+        remedies = Remedies("Use a shorter interval.", "Raise num_paths.")
+        return explain(self.diagnostics.flags, remedies.in_precision(self.weight.dtype))
 
 
 def sample(
@@ -80,11 +86,17 @@ def sample(
     any f, but noisier than the gradient of `jaxcis.expectation`.
     """
     key, num_paths = inputs.as_key(key), positive_integer(num_paths, "num_paths")
-    run, outset, shape = as_run(sde, params, x0, t, t0, method, devices)
-    _refuse_integration(run.method, "sample")
-    found = _sample(run, num_paths, shape, outset, key)
-    nothing = found.diagnostics.ess
-    announce(Estimate(nothing, nothing, nothing, found.ok, found.diagnostics))
+    remedies = Remedies("")
+
+    def attempt(dtype: np.dtype) -> Samples:
+        nonlocal remedies
+        run, outset, shape = as_run(sde, params, x0, t, t0, method, devices, dtype)
+        _refuse_integration(run.method, "sample")
+        remedies = run.remedies(num_paths, "").given(getattr(run.sampler, "process", None), dtype)
+        return _sample(run, num_paths, shape, outset, key)
+
+    found = with_enough_precision(attempt, dtype_of(x0))
+    announce(Estimate(None, None, None, found.ok, found.diagnostics, _remedies=remedies))
     return found
 
 
@@ -108,14 +120,20 @@ def unguided_density(
     infinite, as is that of its gradient for any d. `jaxcis.density` has neither fault.
     """
     process, key = inputs.process_of(sde), inputs.as_key(key)
-    run, outset, shape = as_run(sde, params, x0, t, t0, method, devices)
-    _refuse_integration(run.method, "unguided_density")
-    y, dim = inputs.as_state(y, "y"), len(outset.x)
-    if y.shape[-1] != dim:
-        raise ValueError(f"y has shape {y.shape}, but n end points must have shape (n, {dim}).")
-    points = y.reshape(-1, dim).astype(outset.x.dtype)
-    inputs.check_support(process, points, lambda _: "y")
-    if dim > 1:
+    y, num_paths = inputs.as_state(y, "y"), positive_integer(num_paths, "num_paths")
+
+    def attempt(dtype: np.dtype) -> Estimate:
+        run, outset, shape = as_run(sde, params, x0, t, t0, method, devices, dtype)
+        _refuse_integration(run.method, "unguided_density")
+        if y.shape[-1] != (dim := len(outset.x)):
+            raise ValueError(f"y has shape {y.shape}, but n end points must have shape (n, {dim}).")
+        points = y.reshape(-1, dim)
+        inputs.check_support(process, points, lambda _: "y")
+        found = _density(run, num_paths, shape + y.shape[:-1], outset, points.astype(dtype), key)
+        return with_remedies(found, found._remedies.given(process, dtype))
+
+    found = with_enough_precision(attempt, dtype_of(x0))
+    if y.shape[-1] > 1:
         warnings.warn(
             "In two or more dimensions the unguided density has infinite variance, because its "
             "last kernel can be arbitrarily narrow, so its standard error is too small. Use "
@@ -123,8 +141,7 @@ def unguided_density(
             AccuracyWarning,
             stacklevel=2,
         )
-    num_paths = positive_integer(num_paths, "num_paths")
-    return announce(_density(run, num_paths, shape + y.shape[:-1], outset, points, key))
+    return announce(found)
 
 
 def _refuse_integration(method: CIS, name: str) -> None:
@@ -161,22 +178,28 @@ def _density(
     count, size = run.layout(num_paths)
     sampler = run.sampler
     assert isinstance(sampler, Copycat)
+    # Relative to this the terms are near one, so that their squares stay in range.
+    log_scale = frozen(sampler.process.log_jacobian(outset.x, outset.params))
 
     def read(ends: Ends) -> Any:
         cloud = ends.cloud
-        terms = cloud.weight[..., None] * jnp.exp(finish.log_kernel(sampler, ends, y[None, None]))
+        kernel = jnp.exp(finish.log_kernel(sampler, ends, y[None, None]) - log_scale)
+        terms = cloud.weight[..., None] * kernel
         rest = (jnp.broadcast_to(x[..., None], terms.shape) for x in (cloud.points, cloud.finished))
         return tally(*(by_replicate(x, size) for x in (terms, *rest)))
 
     tallies = replicate(run, read, len(y), (count, size), outset, key)
     each = summarise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tallies), size)
-    error = standard_error(each.variance, count - 1, jnp.abs(each.mean))
-    outside = flag_if(~jax.vmap(sampler.process.contains)(y), Flag.OUTSIDE)
-    value, error, found, outside = jax.tree.map(
-        lambda x: jnp.broadcast_to(x, error.shape).reshape(shape),
-        (each.mean, error, each.diagnostics, outside),
+    flags = outset.flags | flag_if(each.mean < 0, Flag.NONPOSITIVE)
+    flags |= flag_if(~jax.vmap(sampler.process.contains)(y), Flag.OUTSIDE)
+    findings = Findings(flags, 0.0, outset.rounding[:, None])
+    found = scaled_density(log_scale, each, count, findings)
+    found = jax.tree.map(lambda x: jnp.broadcast_to(x, each.mean.shape).reshape(shape), found)
+    guided = "Use jaxcis.density with rtol, which guides its paths to y."
+    return dataclasses.replace(
+        found,
+        num_points=each.points[-1, 0],
+        method=run.method,
+        num_paths=count * size,
+        _remedies=run.remedies(count * size, guided),
     )
-    estimate = Estimate(
-        value, error, each.points[-1, 0], found.flags == 0, found, run.method, num_paths
-    )
-    return with_flags(estimate, outset.flags | outside | flag_if(value < 0, Flag.NONPOSITIVE))

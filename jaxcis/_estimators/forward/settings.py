@@ -72,7 +72,6 @@ class CIS:
 
     delta: float = 1.0
     alpha: float = 0.5
-    _remedy = "Change delta, or add resampling with marginal=True."
     _: KW_ONLY
     nodes: int | None = None
     integral: Callable[..., Any] | None = None
