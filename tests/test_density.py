@@ -1,3 +1,4 @@
+import itertools
 import warnings
 
 import chex
@@ -44,7 +45,8 @@ def test_reference_densities(name):
 
 def test_cost_of_accuracy_on_the_papers_case():
     estimate = reference("cir2_density_0", num_paths=16384)
-    assert (estimate.stderr / estimate.value) ** 2 * estimate.num_points < 0.002
+    # From 1.0e-4 to 1.4e-4 over keys.
+    assert (estimate.stderr / estimate.value) ** 2 * estimate.num_points < 2.4e-4
 
 
 def test_gradients_in_all_seven_parameters():
@@ -279,14 +281,18 @@ def test_intervals_cover_at_the_nominal_rate(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("num_paths", [16, 256, 4096])
-def test_a_result_that_is_far_off_is_never_ok(num_paths):
-    for name in ("double_well_density_0", "double_well_density_1", "double_well_density_2"):
-        case = VALUES[name]
-        for key in jax.random.split(KEY, 100):
-            with warnings.catch_warnings(action="ignore"):
-                run = cis.density(DOUBLE_WELL, {}, 0.5, case["y"], 1, key=key, num_paths=num_paths)
-            assert not run.ok or abs(run.value - case["value"]) < 4.5 * run.stderr
+def test_results_that_are_ok_cover_and_none_is_far_off():
+    """The budgets run from hopeless to just enough for one of the three end points."""
+    cases = [VALUES[f"double_well_density_{i}"] for i in range(3)]
+    misses = []
+    for case, count, key in itertools.product(cases, (16, 256, 4096), jax.random.split(KEY, 100)):
+        with warnings.catch_warnings(action="ignore"):
+            run = cis.density(DOUBLE_WELL, {}, 0.5, case["y"], 1, key=key, num_paths=count)
+        if run.ok:
+            assert_close(run, case["value"], 0.05 * case["value"])
+            misses.append(abs(run.value - case["value"]) > 1.96 * run.stderr)
+    assert len(misses) >= 50
+    assert sum(misses) <= stats.binom.ppf(0.999, len(misses), 0.05)
 
 
 @pytest.mark.slow

@@ -77,7 +77,8 @@ def test_a_long_interval_to_a_tolerance_is_cheap():
     found = cis.expectation(SV, SV_PARAMS, lambda x: x[0], SV_START, 10, key=KEY, atol=0.005)
     assert found.ok
     assert_close(found, VALUES["sv_m1_t10"]["value"], 0.005)
-    assert found.stderr**2 * found.num_points < 1000
+    # About 60 when the tuner goes straight to 16 legs, as it does for most keys; 4 legs cost 340.
+    assert found.stderr**2 * found.num_points < 120
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ import optax
 import pytest
 from reference_models import CIR, OU, cir_log_density, cir_series
 from scipy import optimize, stats
+from treasury import DATA, REFERENCE, fitted
 
 import jaxcis as cis
 
@@ -16,9 +17,7 @@ KEY = jax.random.key(0)
 NAMES = ("kappa", "theta", "sigma")
 ONES = dict.fromkeys(NAMES, 1)
 TREASURY = cis.read_data("treasury").values
-# The maximum of the closed-form CIR likelihood of the month-end series.
-EXACT = {"kappa": 0.0463259158, "theta": 5.14968782, "sigma": 0.451726957}
-EXACT_STDERR = {"kappa": 0.04485727, "theta": 2.754482, "sigma": 0.0120202}
+EXACT, MAXIMUM = REFERENCE["cir"]["params"], REFERENCE["cir"]["log_likelihood"]
 
 
 def closed_form_fit(log_density, x, y, steps, start):
@@ -41,11 +40,33 @@ def assert_matches(fit, params, log_likelihood):
 
 def test_the_month_end_series_from_a_naive_start():
     fit = cis.fit(CIR, 1 / 12, TREASURY, init=ONES, key=KEY)
-    assert_matches(fit, EXACT, -145.713271)
-    assert fit.stderr == pytest.approx(EXACT_STDERR, rel=0.02)
+    assert_matches(fit, EXACT, MAXIMUM)
+    assert fit.stderr == pytest.approx(REFERENCE["cir"]["stderr"], rel=0.01)
     assert list(fit.params) == list(NAMES)
-    assert fit.aic == pytest.approx(6 + 2 * 145.713, abs=0.1)
-    assert fit.bic == pytest.approx(3 * np.log(710) + 2 * 145.713, abs=0.1)
+    assert fit.aic == pytest.approx(6 - 2 * MAXIMUM, abs=0.1)
+    assert fit.bic == pytest.approx(3 * np.log(710) - 2 * MAXIMUM, abs=0.1)
+
+
+@pytest.mark.parametrize("model", REFERENCE)
+def test_built_in_models_match_the_reference(model):
+    fit, truth = fitted(model), REFERENCE[model]
+    assert_matches(fit, truth["params"], truth["log_likelihood"])
+    assert fit.stderr == pytest.approx(truth["stderr"], rel=0.01)
+
+
+@pytest.mark.slow
+def test_mc_error_is_the_scatter_over_keys():
+    fits = [cis.fit(cis.models.cir, DATA, key=key) for key in jax.random.split(KEY, 64)]
+    figures = [
+        (EXACT[name], [(fit.params[name], fit.mc_error[name]) for fit in fits]) for name in NAMES
+    ]
+    figures += [(MAXIMUM, [(fit.log_likelihood.value, fit.log_likelihood.stderr) for fit in fits])]
+    for truth, pairs in figures:
+        values, errors = np.transpose(pairs)
+        scatter = values.std(ddof=1)
+        # The logarithm of a standard deviation of n values has the variance 1 / (2 (n - 1)).
+        assert abs(np.log(scatter / np.sqrt(np.mean(errors**2)))) < 4.5 / np.sqrt(2 * 63)
+        assert abs(values.mean() - truth) < 4.5 * scatter / np.sqrt(64) < 4e-4 * abs(truth)
 
 
 def test_a_second_fit_compiles_nothing_and_the_same_key_repeats(caplog):
@@ -62,7 +83,7 @@ def test_units_do_not_matter(time, state):
     scale = {"kappa": 1 / time, "theta": state, "sigma": (state / time) ** 0.5}
     fit = cis.fit(CIR, time / 12, state * TREASURY, init=scale, key=KEY)
     expected = {name: EXACT[name] * scale[name] for name in NAMES}
-    assert_matches(fit, expected, -145.713271 - 710 * np.log(state))
+    assert_matches(fit, expected, MAXIMUM - 710 * np.log(state))
 
 
 @pytest.mark.parametrize("start", [(5, 3, 0.02), (9, 3.5, 0.05)])
@@ -226,6 +247,6 @@ print(json.dumps([untouched and light and not jax.config.jax_enable_x64, single.
 @pytest.mark.slow
 def test_default_precision_with_unix_timestamps():
     out = subprocess.run([sys.executable, "-c", _IN_FLOAT32], capture_output=True, check=True)
-    untouched, dtype, fitted, single = json.loads(out.stdout)
+    untouched, dtype, double, single = json.loads(out.stdout)
     assert untouched and dtype == "float32"
-    np.testing.assert_allclose([fitted, single], -145.713271, atol=0.05)
+    np.testing.assert_allclose([double, single], MAXIMUM, atol=0.05)

@@ -11,27 +11,23 @@ import jaxcis as cis
 DATA = cis.read_data("treasury", dt="1/12")
 X, Y, DT = DATA.values[:-1], DATA.values[1:], 1 / 12
 
-# From the closed-form densities of OU and CIR, and a spectral solver for CKLS.
+# From the closed-form densities of OU and CIR, and a spectral solver for CKLS, whose
+# log-likelihood is good to 1e-5.
 REFERENCE = {
     "ou": {
         "params": {"kappa": 0.05727546, "theta": 5.314291, "sigma": 1.123226},
         "stderr": {"kappa": 0.04920033, "theta": 2.618775, "sigma": 0.02989585},
-        "log_likelihood": -206.1169,
+        "log_likelihood": -206.116902,
     },
     "cir": {
         "params": {"kappa": 0.04632592, "theta": 5.149688, "sigma": 0.451727},
         "stderr": {"kappa": 0.04485727, "theta": 2.754482, "sigma": 0.0120202},
-        "log_likelihood": -145.7133,
+        "log_likelihood": -145.713271,
     },
     "ckls": {
-        "params": {"kappa": 0.04847151, "theta": 5.186557, "sigma": 0.4915063, "gamma": 0.4472365},
-        "stderr": {
-            "kappa": 0.04501707,
-            "theta": 2.638201,
-            "sigma": 0.03054037,
-            "gamma": 0.03560055,
-        },
-        "log_likelihood": -144.6853,
+        "params": {"kappa": 0.04867735, "theta": 5.190148, "sigma": 0.4929842, "gamma": 0.4462207},
+        "stderr": {"kappa": 0.04511602, "theta": 2.63162, "sigma": 0.03340113, "gamma": 0.03771624},
+        "log_likelihood": -144.68291,
     },
 }
 
