@@ -11,6 +11,8 @@ from reference_models import cir_log_density
 from scipy import stats
 
 import jaxcis as cis
+from jaxcis._inference.draws import summarise
+from jaxcis._inference.space import Space
 
 KEY = jax.random.key(0)
 
@@ -96,6 +98,25 @@ def test_a_missing_sampler_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "blackjax", None)
     with pytest.raises(ImportError, match="pip install blackjax"):
         short().sample(KEY)
+
+
+@pytest.mark.slow
+def test_arviz_gets_every_parameter_whatever_its_name(monkeypatch):
+    arviz = pytest.importorskip("arviz")
+    # Without BlackJAX's diagnostics, this runs beside any version of ArviZ.
+    monkeypatch.setattr(f"{summarise.__module__}._mixing", lambda x: (1000, np.ones(x.shape[-1])))
+    plain = ["CL_F", "draw_", "sign", "σ² [m s⁻¹]", "$\\x{$", "a\nb", "a.b"]
+    awkward = ["CL/F", "/", "chain", "draw", "summary", "ci_bound", "metric", ".", ".."]
+    # The last is a second "a.b".
+    space = Space.of(dict.fromkeys(awkward + plain, 0.0) | {"a": {"b": 0.0}}, None)
+    vectors = np.random.default_rng(0).normal(size=(2, 50, len(space.names)))
+    found = summarise(space, vectors, np.ones((2, 50)), 0.0, []).to_arviz()
+    changed = ["CL_F_", "_", "chain_", "draw__", "summary_", "ci_bound_", "metric", "._", ".._"]
+    if arviz.__version__.startswith("0."):
+        changed = ["CL/F", "/", "chain_", "draw__", "summary", "ci_bound", "metric_", ".", ".."]
+    names = [*changed, *plain, "a.b_"]
+    assert list(arviz.summary(found).index) == names
+    np.testing.assert_array_equal(np.stack([found.posterior[x] for x in names], -1), vectors)
 
 
 @pytest.mark.slow

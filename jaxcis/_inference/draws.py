@@ -47,7 +47,8 @@ class Draws(Shown):
     mc_error: Any
     distortion: float
     warnings: tuple[str, ...]
-    _columns: dict[str, np.ndarray]
+    _names: tuple[str, ...]
+    _vectors: np.ndarray
     _table: Report
 
     @property
@@ -55,7 +56,11 @@ class Draws(Shown):
         return not self.warnings
 
     def to_arviz(self) -> Any:
-        """The draws by name, with `sign` among the sample statistics. ArviZ does not apply it."""
+        """The draws by name, with `sign` among the sample statistics. ArviZ does not apply it.
+
+        ArviZ 1 takes no "/" in a name, so there it becomes "_". A name that is taken, as "chain"
+        and "draw" are, gets a trailing "_".
+        """
         arviz = require("arviz")
         if np.any(self.sign < 0):
             warnings.warn(
@@ -64,12 +69,29 @@ class Draws(Shown):
                 AccuracyWarning,
                 stacklevel=2,
             )
-        groups = {"posterior": self._columns, "sample_stats": {"sign": self.sign}}
         old = arviz.__version__.startswith("0.")
+        names, columns = _arviz_names(self._names, old), np.moveaxis(self._vectors, -1, 0)
+        posterior = dict(zip(names, columns, strict=True))
+        groups = {"posterior": posterior, "sample_stats": {"sign": self.sign}}
         return arviz.from_dict(**groups) if old else arviz.from_dict(groups)
 
     def _report(self) -> Report:
         return self._table
+
+
+def _arviz_names(names: tuple[str, ...], old: bool) -> list[str]:
+    """Distinct names that ArviZ can hold. Those that it can hold already stay as they are."""
+    # ArviZ drops a variable that is named like an axis of the draws, or fails to summarise it.
+    # ArviZ 1 also reads a name as a path in its tree.
+    taken = {"chain", "draw"} | ({"metric"} if old else {"summary", "ci_bound", ".", ".."})
+    found: list[str] = []
+    for name in names:
+        new = name if old else name.replace("/", "_")
+        while new in taken or (new != name and new in names):
+            new += "_"
+        found.append(new)
+        taken.add(new)
+    return found
 
 
 def require(name: str) -> Any:
@@ -147,7 +169,8 @@ def summarise(
         mc_error=space.tree(error, 0),
         distortion=distortion,
         warnings=tuple(faults),
-        _columns=dict(zip(space.names, np.moveaxis(vectors, -1, 0), strict=True)),
+        _names=space.names,
+        _vectors=vectors,
         _table=Report(above, header, rows, (), faults),
     )
 
