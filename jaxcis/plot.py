@@ -17,6 +17,7 @@ from jaxcis._model.text import printable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.path import Path
 
     from jaxcis._estimators.result import Estimate
     from jaxcis._inference.checking import Residuals
@@ -30,6 +31,14 @@ _DOUBT: dict[str, Any] = {"marker": "x", "color": "C3", "ls": "", "label": "not 
 _GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.8, "ls": "--"}
 # A sheet shows at most so many coordinates and profiles.
 _COORDINATES, _PROFILES = 3, 8
+_CORNERS: dict[Any, tuple[int, int]] = {
+    "upper left": (0, 1),
+    "upper right": (1, 1),
+    "lower left": (0, 0),
+    "lower right": (1, 0),
+}
+# A legend is given this much room for its size, as the layout may yet shrink the axes.
+_SLACK = 1.15
 
 
 def residuals(
@@ -55,6 +64,8 @@ def profile(result: Profile, *, level: float = 0.95, ax: Axes | None = None) -> 
     ends = "no end reached" if np.isnan([low, high]).all() else ends
     ax.set(ylabel="profile log-likelihood", title=f"{100 * level:g}%: {ends}")
     ax.set_xlabel(printable(result.name), parse_math=False)
+    if not result.ok.all():
+        _legend(ax)
     return ax
 
 
@@ -78,7 +89,7 @@ def forecast(result: Forecast, *, coordinate: int = 0, ax: Axes | None = None) -
     ax.set(xlabel="time", ylabel="value")
     ax.ticklabel_format(axis="x", useOffset=False)
     ax.locator_params(axis="x", nbins=5)
-    ax.legend(fontsize="small", frameon=False)
+    _legend(ax, ncols=1 + (len(levels) > 9))
     return ax
 
 
@@ -99,8 +110,8 @@ def density(
     )
     _doubts(ax, y, value, ok[order])
     ax.set(xlabel="y", ylabel="density")
-    if label:
-        ax.legend(frameon=False)
+    if label or not ok.all():
+        _legend(ax)
     return ax
 
 
@@ -125,7 +136,7 @@ def weights(samples: Any, *, ax: Axes | None = None) -> Axes:
     ax.set(xlabel="|weight| over its mean", ylabel="share of paths above")
     ax.set_xlim(left=max(ax.get_xlim()[0], 1e-2))
     lost = f"not finite: {np.sum(~finite):,}" if not finite.all() else None
-    ax.legend(title=lost, frameon=False)
+    _legend(ax, title=lost)
     return ax
 
 
@@ -161,6 +172,9 @@ def sheet(fit: Fit) -> Figure:
     figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - top / height), h_pad=0.08)
     style: dict[str, Any] = {"family": "monospace", "size": 9, "va": "top", "parse_math": False}
     figure.text(0.01, 1 - 0.1 / height, "\n".join(lines), **style)
+    if count:
+        # Legends are placed before the layout is made, so the axes start near their final size.
+        figure.subplotpars.update(0.05, 0.7 / height, 0.99, 1 - top / height, hspace=0.4)
     grid = figure.add_gridspec(max(count, 1), 4)
     for k in range(shown):
         assert found is not None and ahead is not None
@@ -203,8 +217,11 @@ def _in_time(result: Residuals, coordinate: int, ax: Axes) -> None:
         size="small",
         parse_math=False,
     )
-    _doubts(ax, result.times, z, _column(result.ok, 1, coordinate))
+    ok = _column(result.ok, 1, coordinate)
+    _doubts(ax, result.times, z, ok)
     ax.set(xlabel="time", ylabel="normal score")
+    if not ok.all():
+        _legend(ax)
 
 
 def _quantiles(result: Residuals, coordinate: int, ax: Axes) -> None:
@@ -221,7 +238,7 @@ def _quantiles(result: Residuals, coordinate: int, ax: Axes) -> None:
     ax.plot(middle, z[order], ".", ms=3, rasterized=many)
     _doubts(ax, middle, z[order], _column(result.ok, 1, coordinate)[order])
     ax.set(xlabel="normal quantile", ylabel="normal score")
-    ax.legend(fontsize="small", frameon=False)
+    _legend(ax)
 
 
 def _correlations(result: Residuals, coordinate: int, ax: Axes) -> None:
@@ -235,15 +252,55 @@ def _correlations(result: Residuals, coordinate: int, ax: Axes) -> None:
     ax.set(xlabel="lag", ylabel="autocorrelation")
     ax.locator_params(axis="x", integer=True)
     low, high = ax.get_ylim()
-    low, high = min(low, -2.2 / np.sqrt(count)), max(high, 2.2 / np.sqrt(count))
-    ax.set_ylim(low, high + (high - low) / 6)
-    ax.legend(fontsize="small", frameon=False, ncols=2, loc="upper center")
+    ax.set_ylim(min(low, -2.2 / np.sqrt(count)), max(high, 2.2 / np.sqrt(count)), auto=True)
+    _legend(ax, ncols=2)
 
 
 def _doubts(ax: Axes, x: np.ndarray, y: np.ndarray, ok: np.ndarray) -> None:
     if not ok.all():
         ax.plot(x[~ok], y[~ok], **_DOUBT)
-        ax.legend(fontsize="small", frameon=False)
+
+
+def _legend(ax: Axes, **options: Any) -> None:
+    """Put the legend in an empty corner, or else raise the top of the axes to make one.
+
+    Matplotlib's "best" place is only the least covered one.
+    """
+    from matplotlib.transforms import Bbox
+
+    legend = ax.legend(fontsize="small", frameon=False, loc="upper left", **options)
+    # Reading a limit brings the scales up to date.
+    bottom = ax.get_ylim()[0]
+    box = legend.get_window_extent().transformed(ax.transAxes.inverted())
+    width, height = _SLACK * box.x1, min(_SLACK * (1 - box.y0), 0.7)
+    marks = _marks(ax)
+    # Limits that the caller has chosen stay. Otherwise the last stretch frees the upper corners.
+    for stretch in np.linspace(1, 1 / (1 - height), 9) if ax.get_autoscaley_on() else [1]:
+        for corner, (right, upper) in _CORNERS.items():
+            low = stretch * upper * (1 - height)
+            room = Bbox.from_bounds(right * (1 - width), low, width, stretch * height)
+            if not any(path.intersects_bbox(room, filled) for path, filled in marks):
+                if stretch > 1:
+                    top = (ax.transAxes - ax.transData).transform((0, stretch))[1]
+                    ax.set_ylim(bottom, top, auto=None)
+                legend.set_loc(corner)
+                return
+    legend.set_loc("best")
+
+
+def _marks(ax: Axes) -> list[tuple[Path, bool]]:
+    """What is drawn, as paths in fractions of the axes, each with whether it is filled."""
+    from matplotlib.path import Path
+    from matplotlib.transforms import BboxTransformTo
+
+    drawn: list[tuple[Any, Path, bool]] = [(each, each.get_path(), False) for each in ax.lines]
+    drawn += [(each, each.get_path(), True) for each in ax.patches]
+    drawn += [(each, path, True) for each in ax.collections for path in each.get_paths()]
+    pixels = [(each.get_transform().transform_path(path), filled) for each, path, filled in drawn]
+    for text in ax.texts:
+        box = BboxTransformTo(text.get_window_extent())
+        pixels.append((box.transform_path(Path.unit_rectangle()), True))
+    return [(ax.transAxes.inverted().transform_path(path), filled) for path, filled in pixels]
 
 
 def _column(array: np.ndarray, axis: int, coordinate: int) -> np.ndarray:
