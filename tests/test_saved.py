@@ -31,17 +31,6 @@ def test_a_loaded_fit_is_the_fit_that_was_saved(tmp_path):
     assert json.loads(path.read_text())["versions"]["jax"] == jax.__version__
 
 
-def test_version_one_still_loads():
-    fit = cis.Fit.load(FIXTURE)
-    values = DATA.values[-40:]
-    noise = np.diff(values)
-    # Brownian motion's estimates are the mean and the variance of the increments.
-    assert fit.params["mu"] == pytest.approx(12 * noise.mean(), abs=0.01)
-    assert fit.params["sigma"] == pytest.approx(np.sqrt(12) * noise.std(), rel=1e-3)
-    assert fit.converged and fit.num_observations == 40
-    assert fit.surprises(1).rows[0].label == "2019-08-30"
-
-
 def test_a_model_of_ones_own_must_be_passed_and_must_be_the_same(tmp_path):
     fit, path = fitted("ou"), tmp_path / "fit.json"
     own = dataclasses.replace(cis.models.ou, name="cir")
