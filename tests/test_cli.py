@@ -34,11 +34,11 @@ def assert_matches_reference(found):
     assert found["warnings"] == [] and list(found["params"]) == list(truth["params"])
     for name, error in truth["stderr"].items():
         assert abs(found["params"][name] - truth["params"][name]) < 0.1 * error
-        assert found["stderr"][name] == pytest.approx(error, rel=0.1)
+        assert found["stderr"][name] == pytest.approx(error, rel=0.01)
         assert found["mc_error"][name] < 0.03 * error
     assert found["log_likelihood_stderr"] < 0.03
     # The solver behind the figure for CKLS has an error of its own.
-    margin = 4.5 * found["log_likelihood_stderr"] + 0.003
+    margin = 4.5 * found["log_likelihood_stderr"] + 1e-5
     assert found["log_likelihood"] == pytest.approx(truth["log_likelihood"], abs=margin)
 
 

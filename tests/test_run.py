@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from treasury import REFERENCE
 
 from jaxcis import baselines, models, paper
 from jaxcis._cli import cache
@@ -267,14 +268,8 @@ def test_cir_table(run):
 def test_treasury(run):
     found = quick(run, CONFIGS / "treasury.toml")
     assert found["converged"] and found["num_observations"] == 711 and found["warnings"] == []
-    # The maximum by a spectral solve of the forward equation, with its standard errors.
-    solved = {
-        "kappa": (0.04847, 0.045),
-        "theta": (5.187, 2.64),
-        "sigma": (0.4915, 0.0305),
-        "gamma": (0.4472, 0.0356),
-    }
-    for name, (value, error) in solved.items():
-        assert found["params"][name] == pytest.approx(value, abs=0.1 * error)
-        assert found["stderr"][name] == pytest.approx(error, rel=0.1)
-    assert found["log_likelihood"] == pytest.approx(-144.685, abs=0.1)
+    solved = REFERENCE["ckls"]
+    for name, error in solved["stderr"].items():
+        assert found["params"][name] == pytest.approx(solved["params"][name], abs=0.1 * error)
+        assert found["stderr"][name] == pytest.approx(error, rel=0.01)
+    assert found["log_likelihood"] == pytest.approx(solved["log_likelihood"], abs=0.1)
