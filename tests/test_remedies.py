@@ -88,8 +88,8 @@ def test_a_tolerance_or_more_legs_or_the_default_method():
     with warnings.catch_warnings(action="ignore"):
         longer = well(method=cis.Midpoint(legs=number("legs=", text)))
     assert longer.diagnostics.ess > 3 * advised(well)[0].diagnostics.ess
-    assert "Leave out method and num_paths" in advised(well, method=cis.GCIS())[1]
-    wagner = {"method": cis.baselines.Wagner()}
+    assert "Leave out method and num_paths" in advised(well, method=cis.GCIS(), num_paths=128)[1]
+    wagner = {"method": cis.baselines.Wagner(), "num_paths": 32}
     assert "jaxcis.density with rtol" in advised(well, cis.baselines.density, **wagner)[1]
     found = well(rtol=5e-3)
     assert_close(found, WELL["value"], 5e-3 * found.value)
@@ -98,11 +98,11 @@ def test_a_tolerance_or_more_legs_or_the_default_method():
 
 @slow
 def test_a_higher_limit_of_work_or_a_looser_tolerance():
-    found, text = advised(well, rtol=2e-3, max_points=200_000)
+    found, text = advised(well, rtol=1e-3, max_points=100_000)
     assert "Raise max_points" in text and "loosen the tolerance" in text and "rtol" not in text
-    assert found.num_points <= 200_000
-    assert well(rtol=2e-3, max_points=100_000_000).ok
-    assert well(rtol=0.05, max_points=2_000_000).ok
+    assert found.num_points <= 100_000
+    assert well(rtol=1e-3, max_points=100_000_000).ok
+    assert well(rtol=0.01, max_points=100_000).ok
 
 
 @pytest.mark.parametrize("seed", range(40))
@@ -162,7 +162,7 @@ def _root(t, x, p):
 def test_resampling_or_a_shorter_interval_for_samples():
     def draws(t, **settings):
         method = cis.paper.CIS(4.0, **settings)
-        return cis.paper.sample(OU, RATES, 4.0, t, key=KEY, method=method)
+        return cis.paper.sample(OU, RATES | {"kappa": 1.0}, 4.0, t, key=KEY, method=method)
 
     found, text = advised(draws, 6.0)
     assert not re.search("rtol|Midpoint", text + " ".join(found.warnings))
@@ -181,5 +181,5 @@ def test_a_fit_with_more_points_and_a_profile_that_warns():
     fit = cis.fit(CIR, 0.5, values, init=RATES, key=KEY)
     assert fit.converged
     with pytest.warns(cis.AccuracyWarning, match="refit with the parameter fixed"):
-        assert not fit.profile("kappa", [4.0]).ok.all()
-    assert cis.fit(CIR, 0.5, values, init=fit.params, fixed={"kappa": 4.0}, key=KEY).converged
+        assert not fit.profile("kappa", [8.0]).ok.all()
+    assert cis.fit(CIR, 0.5, values, init=fit.params, fixed={"kappa": 8.0}, key=KEY).converged

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 from jaxcis._estimators import averages, likelihood
-from jaxcis._estimators.inspection import Findings
 from jaxcis._estimators.advice import ADVICE
 from jaxcis._estimators.flags import Flag
+from jaxcis._estimators.inspection import Findings
 from jaxcis._estimators.tally import Tally, summarise
 from jaxcis._estimators.tuning import Trial, Tuner
 

@@ -280,7 +280,7 @@ def test_gradients_in_float32_in_every_unit():
 
 @slow
 def test_a_users_coordinates_proposal_and_integral_keep_their_own_units():
-    p, x0, t = {"kappa": 2e-6, "theta": 3e5, "sigma": 0.5}, 2e5, 4e5
+    p, x0, t = {"kappa": 2e-6, "theta": 3e5, "sigma": 0.2}, 2e5, 4e5
     root = (lambda x, p: jnp.sqrt(x), lambda z, p: z**2)
 
     def proposal(t, x, gap, normal, p):

@@ -102,8 +102,8 @@ ADVICE: dict[Flag, tuple[str, ...]] = {
         "entries or dependent rows.",
     ),
     Flag.NONFINITE: (
-        "Some paths went where the model is undefined or overflows, and their weights are not "
-        "finite.",
+        "Some paths have weights that are not finite: they went where the model is undefined or "
+        "overflows.",
         "domain",
         "uneven",
     ),

@@ -20,7 +20,7 @@ from jaxcis._inference.space import Space
 from jaxcis._model.process import Params
 from jaxcis._model.text import printable
 
-MORE_PATHS = "Raise num_paths, or use method=Midpoint(legs=...)."
+MORE_PATHS = "Raise num_paths, or the number of legs in method=Midpoint(legs=...)."
 _MIN_ESS, _MAX_RHAT, _MIN_SIGN = 100, 1.05, 0.3
 
 

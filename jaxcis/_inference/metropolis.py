@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._model import linalg
+
 _BLOCK = 100
 
 
@@ -41,7 +43,7 @@ def advance(
 
     def step(state: Any, key: Array) -> Any:
         move, paths, accept = jax.random.split(key, 3)
-        shift = factor @ jax.random.normal(move, factor.shape[:1], factor.dtype)
+        shift = linalg.times(factor, jax.random.normal(move, factor.shape[:1], factor.dtype))
         new = estimate(paths, state.position.position + shift)
         lost = ~(new.log_density < jnp.inf)
         new = new._replace(log_density=jnp.where(lost, -jnp.inf, new.log_density))
