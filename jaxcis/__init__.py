@@ -10,7 +10,7 @@ from jaxcis._estimators.likelihood import log_likelihood
 from jaxcis._estimators.methods import GCIS, Midpoint
 from jaxcis._estimators.result import AccuracyWarning, Estimate
 from jaxcis._estimators.simulation import simulate
-from jaxcis._files.read import read_data
+from jaxcis._files.reader.read import read_data
 from jaxcis._inference.comparison import compare
 from jaxcis._inference.fitting import fit
 from jaxcis._inference.result import Fit

@@ -7,8 +7,8 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jaxcis._files import cells
-from jaxcis._files.read import read_data
+from jaxcis._files.reader import cells
+from jaxcis._files.reader.read import read_data
 from jaxcis._model.observations import as_transitions
 
 CLEAN = (resources.files("jaxcis") / "data/treasury10y_monthly.csv").read_text()

@@ -15,7 +15,7 @@ from jaxcis._cli import shell
 from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._files.documents import describe
 from jaxcis._files.lookup import find_model, model_file
-from jaxcis._files.read import read_data
+from jaxcis._files.reader.read import read_data
 from jaxcis._inference import comparison, fitting
 from jaxcis._inference.result import Fit
 from jaxcis._inference.space import Space

@@ -21,7 +21,7 @@ from jaxcis._files.atomic import atomic_write
 from jaxcis._files.config import READING, Config, read_config
 from jaxcis._files.documents import to_json
 from jaxcis._files.lookup import find_model
-from jaxcis._files.read import read_data
+from jaxcis._files.reader.read import read_data
 from jaxcis._inference.display import Report
 from jaxcis._interrupt import unwinding
 

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
-from jaxcis._files.dates import is_date
-from jaxcis._files.numbers import Exact, is_missing, is_number
+from jaxcis._files.reader.dates import is_date
+from jaxcis._files.reader.numbers import Exact, is_missing, is_number
 
 MAX_BYTES = 50_000_000
 MAX_UNPACKED_BYTES = 200_000_000

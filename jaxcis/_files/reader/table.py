@@ -5,8 +5,8 @@ import unicodedata
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxcis._files.cells import MAX_CELLS, Grid, kind, sample
-from jaxcis._files.numbers import is_missing
+from jaxcis._files.reader.cells import MAX_CELLS, Grid, kind, sample
+from jaxcis._files.reader.numbers import is_missing
 from jaxcis._model.text import counted
 
 _DATE_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "unix", "epoch"}

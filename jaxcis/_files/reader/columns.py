@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcis._files.cells import sample
-from jaxcis._files.dates import CLOCK
-from jaxcis._files.numbers import is_missing, parse_numbers, proven_mark, unproven_mark
-from jaxcis._files.table import Column, Table, fold, names_a_time, words
+from jaxcis._files.reader.cells import sample
+from jaxcis._files.reader.dates import CLOCK
+from jaxcis._files.reader.numbers import is_missing, parse_numbers, proven_mark, unproven_mark
+from jaxcis._files.reader.table import Column, Table, fold, names_a_time, words
 from jaxcis._model.text import printable
 
 _COUNTER_NAMES = {"", "id", "index", "row", "n", "no", "nr", "obs", "unnamed 0", "rownames"}

@@ -9,8 +9,8 @@ from importlib import resources
 
 import numpy as np
 
-from jaxcis._files import cells
-from jaxcis._files.columns import (
+from jaxcis._files.reader import cells
+from jaxcis._files.reader.columns import (
     find_column,
     find_columns,
     find_time,
@@ -19,9 +19,9 @@ from jaxcis._files.columns import (
     listing,
     read_numbers,
 )
-from jaxcis._files.dates import ORDERS, dates_from_numbers, parse_dates
-from jaxcis._files.numbers import is_missing
-from jaxcis._files.table import Column, Table, find_table, names_a_date, words
+from jaxcis._files.reader.dates import ORDERS, dates_from_numbers, parse_dates
+from jaxcis._files.reader.numbers import is_missing
+from jaxcis._files.reader.table import Column, Table, find_table, names_a_date, words
 from jaxcis._model.observations import Data, Rows, as_transitions, make_data, number_series
 from jaxcis._model.text import counted, printable
 
