@@ -7,8 +7,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from jaxcis._files.reader import cells
-from jaxcis._files.reader.read import read_data
+from jaxcis._files.reader.read import MAX_BYTES, read_data
 from jaxcis._model.observations import as_transitions
 
 CLEAN = (resources.files("jaxcis") / "data/treasury10y_monthly.csv").read_text()
@@ -221,12 +220,12 @@ def test_spellings_of_numbers(read, text, options, values):
     ("text", "options", "warning"),
     [
         ("t,x\n0,1\n1,2\nTotal,3\n", {}, "line 4"),
-        ("x\n1\n\n3\n", {"dt": 1}, "1 empty line"),
+        ("x\n1\n\n3\n", {"dt": 1}, "1 line without data"),
         ("x\nabout 1.5\n2\n3\n", {"dt": 1}, "Line 2"),
         ("t,x\n0,1\n1,-999\n2,3\n", {}, "-999 at line 3"),
         ("2020-01-01,4,1\n2020-01-02,4,25\n", {}, "decimal comma"),
         ("43831,1.5\n43832,2.5\n", {}, "spreadsheet dates"),
-        ("Tag,x\n1,1.5\n2,0.5\n3,2.5\n", {"dt": 1}, "--time or --columns"),
+        ("Tag,x\n1,1.5\n2,0.5\n3,2.5\n", {"dt": 1}, "(--time) or the keyword columns"),
     ],
 )
 def test_doubts_are_warnings(read, text, options, warning):
@@ -246,7 +245,7 @@ def test_doubts_are_warnings(read, text, options, warning):
         ("t,x\n0,4.1%\n1,0.042\n", {}, "Units are mixed"),
         ("t;x\n0;1,234\n1;2,345\n", {}, "1234 or 1.234.*--decimal"),
         ("t\tx\n0\t987\n1\t1.012\n", {}, "--decimal"),
-        ("t;x\n0;1.5\n1;2,5\n", {}, "line 3.*--decimal"),
+        ("t;x\n0;1.5\n1;2,5\n", {}, "line 3.*one mark throughout"),
         ("4,1\n4,3\n3,9\n", {"dt": 1}, "--decimal"),
         ("date,x\n2020-01-01,4,1\n2020-01-02,4,2\n", {}, "Line 2 has 3 fields"),
         ('t,x,note\n0,1,"a\n1,2,b\n2,3,c\n3,4,d\n', {}, "line 2.*quote"),
@@ -272,12 +271,12 @@ def test_what_cannot_be_read_names_its_cause(read, content, options, message):
 
 def test_size_limits_and_absent_files(read, tmp_path, monkeypatch):
     with open(tmp_path / "big.csv", "wb") as file:
-        file.truncate(cells.MAX_BYTES + 1)
+        file.truncate(MAX_BYTES + 1)
     with pytest.raises(ValueError, match="limit of 50 MB"):
         read_data(tmp_path / "big.csv")
     with pytest.raises(ValueError, match="absent.csv"):
         read_data(tmp_path / "absent.csv")
-    monkeypatch.setattr(cells, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("jaxcis._files.reader.workbook.MAX_UNPACKED_BYTES", 1000)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 2000)
     with pytest.raises(ValueError, match="unpacks to"):

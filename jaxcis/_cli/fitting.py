@@ -6,6 +6,7 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from jaxcis._cli import shell
 from jaxcis._estimators.result import AccuracyWarning
 from jaxcis._files.documents import describe
 from jaxcis._files.lookup import find_model, model_file
-from jaxcis._files.reader.read import read_data
+from jaxcis._files.reader.options import Options
+from jaxcis._files.reader.read import read_file
 from jaxcis._inference import comparison, fitting
 from jaxcis._inference.result import Fit
 from jaxcis._inference.space import Space
@@ -30,6 +32,12 @@ def _reading(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel="Reading the file")
 
 
+def _positive(count: int) -> int:
+    if count < 1:
+        raise ValueError(f"--max-points must be 1 or more; got {count}.")
+    return count
+
+
 File = Annotated[
     str, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file, or 'treasury'.")
 ]
@@ -40,8 +48,10 @@ Step = Annotated[str | None, _reading("STEP", "A constant step between rows, suc
 DateOrder = Annotated[str | None, _reading("ORDER", "dmy, mdy or ymd.")]
 Decimal = Annotated[str | None, _reading("MARK", "The decimal mark: '.' or ','.")]
 Encoding = Annotated[str | None, _reading("NAME", "The text encoding, such as cp1252.")]
-Sheet = Annotated[str | None, _reading("NAME", "The worksheet of a workbook.")]
-MaxPoints = Annotated[int, typer.Option(metavar="N", help="The limit on simulated points.")]
+Sheet = Annotated[str | None, _reading("NAME", "A worksheet, or a table of a text file by number.")]
+MaxPoints = Annotated[
+    int, typer.Option(metavar="N", help="The limit on simulated points.", callback=_positive)
+]
 Pairs = list[str] | None
 
 
@@ -65,7 +75,7 @@ class Result:
         return self.fit._report(self.shifts).text()
 
     def noting(self, notes: list[str]) -> "Result":
-        merged = tuple(dict.fromkeys([*self.fit.warnings, *notes]))
+        merged = tuple(dict.fromkeys(_with_flags([*self.fit.warnings, *notes])))
         return Result(dataclasses.replace(self.fit, warnings=merged), self.shifts)
 
 
@@ -161,6 +171,11 @@ def compare(
     results = {}
     with shell.working(no_cache) as notes:
         sdes = {name: find_model(name) for name in names}
+        if unguessed := [name for name, sde in sdes.items() if sde.guess is None]:
+            raise ValueError(
+                f"The model {unguessed[0]} has no guess of its own, and compare takes no starting "
+                "values. Define it with SDE(..., guess=...)."
+            )
         data = _read(file, time, columns, series, dt, date_order, decimal, encoding, sheet)
         for name, sde in sdes.items():
             _log.info("Fitting %s", name)
@@ -171,10 +186,10 @@ def compare(
     fits = {name: result.fit for name, result in results.items()}
     ranking, moves = comparison.compare(fits), as_transitions(data)
     own = [f"{k}: {w}" for k, fit in fits.items() for w in fit.warnings if w not in moves.warnings]
-    notes = [*ranking.warnings, *own, *moves.warnings, *notes]
+    notes = _with_flags([*ranking.warnings, *own, *moves.warnings, *notes])
     if json:
         rows = [
-            results[row.name].document()
+            results[row.name].noting([]).document()
             | {"model": row.name, "criterion_stderr": row.criterion_stderr}
             for row in ranking.rows
         ]
@@ -187,9 +202,13 @@ def compare(
 
 
 def _read(file: str, *flags: Any) -> Data:
-    names = ("time", "columns", "series", "dt", "date_order", "decimal", "encoding", "sheet")
     _log.info("Reading %s", file)
-    return read_data(file, **dict(zip(names, flags, strict=True)))
+    return read_file(file, Options(*flags), "command")
+
+
+def _with_flags(notes: Iterable[str]) -> list[str]:
+    """The library's advice names its keywords, and on the command line they are flags."""
+    return [re.sub(r"(?<![\w'-])max_points\b", "--max-points", note) for note in notes]
 
 
 def _draw(fit: Fit, path: str) -> None:
@@ -232,8 +251,8 @@ def _start(sde: SDE, data: Data, init: dict[str, Any], fixed: dict[str, Any]) ->
     if sde.guess is None:
         if not init:
             raise ValueError(
-                f"The model {sde.name} has no guess of its own. Give every parameter a start, as "
-                "in --init a=1,b=2, or define it with SDE(..., guess=...)."
+                f"The model {sde.name} has no guess of its own. Give every parameter a start "
+                "with --init, or define it with SDE(..., guess=...)."
             )
         return init | fixed
     if not init:

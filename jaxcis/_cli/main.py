@@ -3,23 +3,46 @@
 import os
 import sys
 from collections.abc import Sequence
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 import jaxcis
 from jaxcis._cli import fitting, run, shell
 from jaxcis._files.lookup import blame
 
-app = typer.Typer(add_completion=False, context_settings={"help_option_names": ["-h", "--help"]})
+
+class _PlainSwitches:
+    """Some versions of Typer show <bool> beside a flag that takes no value."""
+
+    def get_params(self, ctx: Any) -> Any:
+        params = super().get_params(ctx)  # type: ignore[misc]
+        for param in params:
+            if getattr(param, "is_flag", False):
+                param.metavar = ""
+        return params
+
+
+class _Command(_PlainSwitches, TyperCommand):
+    pass
+
+
+class _Group(_PlainSwitches, TyperGroup):
+    pass
+
+
+app = typer.Typer(
+    cls=_Group, add_completion=False, context_settings={"help_option_names": ["-h", "--help"]}
+)
 
 # A command returns its exit status, and raises ValueError for bad input.
-app.command()(fitting.fit)
-app.command()(fitting.compare)
-app.command()(run.run)
+app.command(cls=_Command)(fitting.fit)
+app.command(cls=_Command)(fitting.compare)
+app.command(cls=_Command)(run.run)
 
 
-@app.command()
+@app.command(cls=_Command)
 def models(json: shell.Json = False) -> int:
     """List the built-in models."""
     listed = {name: getattr(jaxcis.models, name) for name in jaxcis.models.__all__}
@@ -35,7 +58,7 @@ def models(json: shell.Json = False) -> int:
 
 def _version(asked: bool) -> None:
     if asked:
-        print(f"jaxcis {jaxcis.__version__}")
+        shell.print_text(f"jaxcis {jaxcis.__version__}")
         raise typer.Exit
 
 

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import logging
 import platform
-import re
 from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
@@ -21,7 +20,8 @@ from jaxcis._files.atomic import atomic_write
 from jaxcis._files.config import READING, Config, read_config
 from jaxcis._files.documents import to_json
 from jaxcis._files.lookup import find_model
-from jaxcis._files.reader.read import read_data
+from jaxcis._files.reader.options import Options, respell
+from jaxcis._files.reader.read import read_file
 from jaxcis._inference.display import Report
 from jaxcis._interrupt import unwinding
 
@@ -92,8 +92,7 @@ def _fit(config: Config) -> Callable[[], _Done]:
     settings = config.settings
     sde = find_model(settings["model"], config.path.parent)
     reading = {name: settings[name] for name in READING if name in settings}
-    with _flags_as_keys():
-        data = read_data(_data_path(config) or "treasury", **reading)
+    data = read_file(_data_path(config) or "treasury", Options(**reading), "config")
     options = {"max_points": settings["max_points"]} if "max_points" in settings else {}
     for name, argument in (("init", "init"), ("fix", "fixed")):
         values = settings.get(name, {}).items()
@@ -116,10 +115,8 @@ def _flags_as_keys() -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        flag = re.search(r"(?<![\w-])--([a-z][a-z-]+)", str(error))
-        key = flag[1].replace("-", "_") if flag else ""
-        if flag and key in (*READING, "init", "fix", "max_points"):
-            raise ValueError(f"{error} In a config, {flag[0]} is the key {key}.") from None
+        if (message := respell(str(error), "config")) != str(error):
+            raise ValueError(message) from None
         raise
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import logging
 import os
 import sys
@@ -84,13 +85,24 @@ def print_text(text: str) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.translate(_SPELLED)
-    # A reader that has seen enough, such as head, is no failure.
-    with contextlib.suppress(BrokenPipeError):
+    with _reader_may_leave():
         print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
 
 
 def complain(message: str) -> None:
-    print(f"Error: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+    with _reader_may_leave():
+        print(f"Error: {printable(' '.join(message.splitlines()))}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _reader_may_leave() -> Iterator[None]:
+    """A reader that has seen enough, such as head, is no failure."""
+    try:
+        yield
+    except OSError as error:
+        # Windows reports a closed pipe as an invalid argument.
+        if not isinstance(error, BrokenPipeError) and error.errno != errno.EINVAL:
+            raise
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 """Times and values out of arrays, lists and pandas objects, without importing pandas."""
 
 import datetime
+import itertools
 import re
 import sys
 from typing import Any
@@ -11,17 +12,30 @@ from jaxcis._model.text import printable
 
 _YEAR = np.timedelta64(31_557_600, "s")
 _EPOCH = np.datetime64("2000-01-01")
+# The bits of precision in the floating-point types that are coarser than float64.
+_PRECISION = {"float32": 24, "float16": 11, "bfloat16": 8}
 
 
 def as_float(stamps: Any) -> Any:
     if stamps.dtype.kind == "M":
-        return 2000.0 + (stamps - _EPOCH) / _YEAR
+        # A count of nanoseconds overflows 292 years from the epoch.
+        return 2000.0 + (stamps.astype("M8[us]") - _EPOCH) / _YEAR
     return stamps / _YEAR if stamps.dtype.kind == "m" else stamps.astype(np.float64)
 
 
 def is_pandas(item: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(item, pandas.Series | pandas.DataFrame)
+
+
+def _blank_out(items: np.ndarray) -> np.ndarray:
+    """Objects with None in place of `pandas.NA`, which NumPy can neither compare nor convert."""
+    pandas = sys.modules.get("pandas")
+    if pandas is None or items.dtype.kind != "O":
+        return items
+    items = items.copy()
+    items[pandas.isna(items)] = None
+    return items
 
 
 def _is_list(item: Any) -> bool:
@@ -50,7 +64,7 @@ def _as_stamps(times: Any) -> np.ndarray:
     if str(getattr(column, "dtype", "")).startswith("period"):
         column = column.to_timestamp()
     try:
-        stamps = np.asarray(column)
+        stamps = _blank_out(np.asarray(column))
         stamps = stamps[:, 0] if stamps.shape[1:] == (1,) else stamps
         if stamps.ndim != 1:
             raise ValueError(f"expected shape (n,), received {stamps.shape}")
@@ -67,12 +81,15 @@ def _as_stamps(times: Any) -> np.ndarray:
             f"Times must be numbers, dates or ISO date strings ({error}). For a panel, pass a list "
             "of time arrays and a list of value arrays."
         ) from None
-    if stamps.dtype.kind in "Mm" and np.datetime_data(stamps.dtype)[0] != "ns":
-        return stamps.astype(f"{stamps.dtype.kind}8[us]")
-    return stamps
+    if stamps.dtype.kind not in "Mm":
+        return stamps
+    # Nanoseconds are kept only where they matter, since their differences overflow at 292 years.
+    coarse = stamps.astype(f"{stamps.dtype.kind}8[us]")
+    matter = np.datetime_data(stamps.dtype)[0] == "ns" and (coarse < stamps).any()
+    return stamps if matter and np.ptp(as_float(coarse)) < 290 else coarse
 
 
-def _as_values(values: Any) -> np.ndarray:
+def _as_values(values: Any, warnings: list[str]) -> np.ndarray:
     """Values as `(n, d)` float64, with NaN for every kind of missing value."""
     try:
         if is_pandas(values):
@@ -83,8 +100,8 @@ def _as_values(values: Any) -> np.ndarray:
         if odd := [dtype for dtype in dtypes if dtype.kind in "Mmc"]:
             raise ValueError(f"found {odd[0]}")
         if is_pandas(values):
-            values = values.to_numpy(dtype=np.float64, na_value=np.nan)
-        array = np.ma.filled(values.astype(np.float64), np.nan)
+            values = values.to_numpy()
+        array = np.ma.filled(_blank_out(values).astype(np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"Values must be real numbers, with NaN where one is missing ({printable(error)}). "
@@ -92,7 +109,27 @@ def _as_values(values: Any) -> np.ndarray:
         ) from None
     if array.ndim not in (1, 2) or 0 in array.shape[1:]:
         raise ValueError(f"Values must have shape (n,) or (n, d), received {array.shape}.")
-    return np.asarray(array[:, None] if array.ndim == 1 else array)
+    array = np.asarray(array[:, None] if array.ndim == 1 else array)
+    for column, dtype in zip(array.T, itertools.cycle(dtypes)):
+        if _rounding_shows(column, name := str(dtype).lower()):
+            warnings.append(
+                f"Values are {name}, whose rounding exceeds 1% of a typical move and so biases the "
+                "noise. Pass the unrounded data as a float64 NumPy array."
+            )
+    return array
+
+
+def _rounding_shows(values: np.ndarray, dtype: str) -> bool:
+    """Whether values that were stored as `dtype` lie on a grid that is coarse for their moves."""
+    if dtype not in _PRECISION:
+        return False
+    values = values[np.isfinite(values)]
+    moves = np.abs(np.diff(values))
+    if not moves.any():
+        return False
+    spacing = np.median(np.spacing(np.abs(values))) * 2.0 ** (53 - _PRECISION[dtype])
+    exact_counts = spacing < 1 and np.array_equal(values, np.round(values))
+    return not exact_counts and spacing > 0.01 * np.median(moves[moves > 0])
 
 
 def as_step(times: Any) -> float | None:
@@ -138,7 +175,7 @@ def one_series(times: Any, values: Any, step: float | None, warnings: list[str])
             "Both times and values are needed: pass times (or one constant step) and then values, "
             "a pandas object indexed by time, or the result of read_data."
         )
-    array = _as_values(values)
+    array = _as_values(values, warnings)
     if times is None:
         return None, array
     stamps = _as_stamps(times)

@@ -19,6 +19,10 @@ from jaxcis._model.text import counted, printable
 _UNITS_PER_YEAR = (12, 4, 52.18, 365.25, 252, 8766, 525_960, 31_557_600)
 
 
+class TimeOrderError(ValueError):
+    """Times that repeat or are out of order."""
+
+
 @dataclass(frozen=True, eq=False)
 class Rows:
     """Where each row came from, for messages, and its time as given, for exact differences."""
@@ -131,18 +135,27 @@ def make_data(
     source: str,
     columns: Sequence[str] = (),
     warnings: Sequence[str] = (),
-    repeat_hint: str = "",
+    step_flag: str | None = None,
 ) -> Data:
-    """Check rows with `(n, d)` values, group them by series and put them oldest first."""
+    """Check rows with `(n, d)` values, group them by series and put them oldest first.
+
+    `step_flag` is the option by which the caller gives a constant step. Without one, the step is
+    passed in place of the times.
+    """
     _check_finite(rows, values)
-    order, reversed_any = _time_order(rows, repeat_hint)
+    order, notes = _time_order(rows)
     rows, values = rows.take(order), values[order]
-    if reversed_any:
-        rows = replace(rows, notes=(*rows.notes, "Rows were newest first and have been reversed."))
     unit = "years" if rows.stamps is not None and rows.stamps.dtype.kind in "Mm" else None
     if rows.step is not None:
-        unit, doubts = _compare_step(rows, rows.step)
+        unit, doubts = _compare_step(rows, rows.step, step_flag)
         warnings = (*warnings, *doubts)
+    elif _has_trading_days(rows):
+        how = f"give {step_flag} 1/252" if step_flag else "pass the step 1/252 as the times"
+        notes.append(
+            "Weekends are absent, and Friday to Monday counts as three days. "
+            f"To count trading days alone, {how}."
+        )
+    rows = replace(rows, notes=(*rows.notes, *notes))
     return Data(
         times=_clock(rows),
         values=values[:, 0] if values.shape[1] == 1 else values,
@@ -188,24 +201,50 @@ def _check_finite(rows: Rows, values: np.ndarray) -> None:
         raise ValueError(f"The value at {where} is infinite. Correct it, or mark it as missing.")
 
 
-def _time_order(rows: Rows, repeat_hint: str) -> tuple[np.ndarray, bool]:
+def _time_order(rows: Rows) -> tuple[np.ndarray, list[str]]:
+    """The rows by series and oldest first, and notes on what that took."""
     order = np.argsort(rows.ids, kind="stable")
     if rows.stamps is None:
-        return order, False
-    reversed_any = False
+        return order, []
+    notes = []
     for part in np.split(order, np.flatnonzero(np.diff(rows.ids[order])) + 1):
         stamps = rows.stamps[part]
         rises, falls = stamps[1:] > stamps[:-1], stamps[1:] < stamps[:-1]
-        if rises.all():
-            continue
-        if not falls.all():
-            raise ValueError(_disorder(rows, part, rises, falls, repeat_hint))
-        part[:] = part[::-1].copy()  # `part` is a view of `order`
-        reversed_any = True
-    return order, reversed_any
+        if not (rises.all() or falls.all()):
+            if rows.step is None or not is_rounded_clock(stamps, rows.step):
+                raise TimeOrderError(_disorder(rows, part, rises, falls))
+            notes.append("Some times repeat, because the clock is coarser than the step.")
+        if falls.any():
+            part[:] = part[::-1].copy()  # `part` is a view of `order`
+            notes.append("Rows were newest first and have been reversed.")
+    return order, list(dict.fromkeys(notes))
 
 
-def _disorder(rows: Rows, part: np.ndarray, rises: Any, falls: Any, repeat_hint: str) -> str:
+def is_rounded_clock(stamps: np.ndarray, step: float) -> bool:
+    """Whether repeated times are those of rows a constant `step` apart, rounded to a coarser tick.
+
+    A row that was entered twice fails this test, because the step is then no less than the tick.
+    """
+    elapsed = as_float(stamps - stamps[0])
+    elapsed = elapsed * np.sign(elapsed[-1])
+    gaps = np.diff(elapsed)
+    ties = gaps == 0
+    if (gaps < 0).any() or ties.all() or not ties.any():
+        return False
+    # Rounding to significant digits makes the tick vary, so it is measured beside the repeats.
+    beside = gaps[~ties & (np.r_[ties[1:], False] | np.r_[False, ties[:-1]])]
+    steps = [step]
+    if stamps.dtype.kind in "Mm" and beside.min() * _UNITS_PER_YEAR[-1] < 61:
+        steps.append(step / _UNITS_PER_YEAR[-1])  # the step may be in seconds, not years
+    off_line = np.ptp(elapsed - np.linspace(0, elapsed[-1], len(elapsed)))
+    return off_line < 2 * beside.max() and any(
+        each < 0.97 * beside.min()
+        and abs(each * len(gaps) - elapsed[-1]) < beside.max() + 0.02 * elapsed[-1]
+        for each in steps
+    )
+
+
+def _disorder(rows: Rows, part: np.ndarray, rises: Any, falls: Any) -> str:
     by_time = part[np.argsort(np.asarray(rows.stamps)[part], kind="stable")]
     stamps = np.asarray(rows.stamps)[by_time]
     repeats = np.flatnonzero(stamps[1:] == stamps[:-1])
@@ -213,21 +252,33 @@ def _disorder(rows: Rows, part: np.ndarray, rises: Any, falls: Any, repeat_hint:
         first, second = by_time[repeats[0] : repeats[0] + 2]
         return (
             f"Repeated time: {rows.name(first)} and {rows.name(second)} "
-            f"({counted(len(repeats), 'repeat')} in all). Keep one row for each time.{repeat_hint}"
+            f"({counted(len(repeats), 'repeat')} in all). Keep one row for each time."
         )
     i = np.argmax(falls if rises.sum() >= falls.sum() else rises)
     return (
         f"Times are out of order: {rows.name(part[i])} is followed by {rows.name(part[i + 1])}. "
-        f"Correct the time, or sort the rows.{repeat_hint}"
+        "Correct the time, or sort the rows."
     )
 
 
-def _compare_step(rows: Rows, step: float) -> tuple[str | None, list[str]]:
+def _has_trading_days(rows: Rows) -> bool:
+    """Whether the rows are daily, and pass over weekends."""
+    if rows.stamps is None or rows.stamps.dtype.kind != "M":
+        return False
+    days = rows.stamps.astype("M8[D]")
+    gaps = np.diff(days)[np.diff(rows.ids) == 0].astype(int)
+    daily = len(gaps) >= 5 and gaps.min() == 1 == np.median(gaps)
+    return bool(daily and gaps.max() >= 3 and np.is_busday(days).all())
+
+
+def _compare_step(rows: Rows, step: float, flag: str | None) -> tuple[str | None, list[str]]:
     """The unit of time that a constant step implies, and where the rows' own times deny it."""
     inner = np.flatnonzero(np.diff(rows.ids) == 0)
     if rows.stamps is None or not len(inner):
         return None, []
     gaps = as_float(rows.stamps[inner + 1] - rows.stamps[inner])
+    if not gaps.all():  # a rounded clock, whose single gaps say nothing
+        gaps = np.full(len(gaps), gaps.mean())
     typical, dated = float(np.median(gaps)), rows.stamps.dtype.kind in "Mm"
 
     def agrees(scale: float) -> bool:
@@ -235,12 +286,12 @@ def _compare_step(rows: Rows, step: float) -> tuple[str | None, list[str]]:
         return any(0.8 < step / (gap * scale) < 1.25 for gap in (typical, gaps.mean()))
 
     doubts = []
+    remedy = f"To use those times, leave out {flag or 'the step'}."
     counts_rows = step == 1 if dated else typical == 1
     if not (agrees(1) or counts_rows or (dated and any(map(agrees, _UNITS_PER_YEAR)))):
         doubts.append(
             f"The step dt = {step:.6g} is used, but the rows' own times are "
-            f"{gaps.mean():.6g}{' years' if dated else ''} apart on average. "
-            "Check dt (--dt), or leave it out to use those times."
+            f"{gaps.mean():.6g}{' years' if dated else ''} apart on average. {remedy}"
         )
     odd = (gaps > 1.75 * typical) | (gaps < typical / 1.75)
     if dated and 0.9 < typical * 365.25 < 1.1:
@@ -250,7 +301,7 @@ def _compare_step(rows: Rows, step: float) -> tuple[str | None, list[str]]:
         doubts.append(
             f"Rows are taken as equally spaced, but their own times show "
             f"{counted(int(odd.sum()), 'uneven gap')}, most of all from {rows.name(i)} to "
-            f"{rows.name(i + 1)}. Leave out dt (--dt) to use those times."
+            f"{rows.name(i + 1)}. {remedy}"
         )
     return "years" if dated and agrees(1) else None, doubts
 
@@ -290,7 +341,9 @@ def _from_arrays(times: Any, values: Any) -> Data:
 
 def _revalidated(data: Data) -> Data:
     """Users may build a `Data` or replace its fields, so its record of rows is checked first."""
-    stamps, values = one_series(data.times, data.values, None, [])
+    warnings = list(data.warnings)
+    stamps, values = one_series(data.times, data.values, None, warnings)
+    data = replace(data, warnings=tuple(dict.fromkeys(warnings)))
     labels = () if data.series is None else data.series
     ids, names = number_series(list(labels))
     ids = ids if names else np.zeros(len(values), dtype=np.int64)

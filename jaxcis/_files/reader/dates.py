@@ -42,9 +42,16 @@ CLOCK = re.compile(
     r" ?(z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
+COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[012])([0-2]\d|3[01])?")
+_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _FIELD = re.compile(r"\d+|[^\W\d_]+|[^-–/.,'\s]")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_ORDINAL = re.compile(r"((?:1[6-9]|20)\d\d)-(\d{3})")  # a year and a day of that year
+_THROUGH = re.compile(r" (?:[-–—]|to|bis) |--|[–—/~]|(?<=:\d\d)-(?=\d\d?:\d\d$)")
+_CENTURY = r"((?:1[6-9]|2[01])\d\d)"
 _SECOND = 1_000_000
+_OR_ELSE = ", put # before a row that is only a remark, or choose another column with --time."
+WINDOWS_EPOCH = datetime.datetime(1899, 12, 30)
 
 
 class _Cell(NamedTuple):
@@ -58,6 +65,11 @@ def _split(cell: str) -> _Cell:
     text, microseconds, zoned = cell.lower(), 0, False
     if ":" in text and (clock := CLOCK.search(text)):
         text, microseconds, zoned = text[: clock.start()], _time_of_day(clock), bool(clock[5])
+    if ordinal := _ORDINAL.fullmatch(text):
+        day = datetime.date(int(ordinal[1]), 1, 1) + datetime.timedelta(int(ordinal[2]) - 1)
+        if day.year != int(ordinal[1]):
+            raise ValueError(cell)
+        text = day.isoformat()
     fields = _FIELD.findall(text)
     words = [field for field in fields if not field.isdecimal() and field not in _FILLERS]
     if len(words) > 1 or (words and words[0] not in _MONTHS and words[0] not in ("q", "m", "w")):
@@ -77,6 +89,16 @@ def _time_of_day(clock: re.Match[str]) -> int:
     if offset := re.search(r"([-+])(\d\d):?(\d\d)?", clock[5] or ""):
         minute -= int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3] or 0))
     return round((3600 * hour + 60 * minute + second) * _SECOND)
+
+
+def hours_of(cell: str) -> float | None:
+    """A time of day or a duration, such as 9:30 or 36:00:00, in hours; None for anything else."""
+    if duration := _DURATION.fullmatch(cell):
+        return int(duration[1]) + int(duration[2]) / 60 + float(duration[3] or 0) / 3600
+    with suppress(ValueError):
+        if clock := CLOCK.fullmatch(cell.lower()):
+            return _time_of_day(clock) / (3600 * _SECOND)
+    return None
 
 
 def _year_month_day(cell: _Cell, order: str) -> tuple[str, int, int]:
@@ -108,6 +130,15 @@ def is_date(cell: str) -> bool:
         with suppress(ValueError):
             return bool(_year_month_day(_split(cell), order))
     return False
+
+
+def interval_start(cell: str) -> str | None:
+    """The start of a cell such as "2021-02-14 00:00 - 01:00", or None if it is no interval."""
+    for mark in _THROUGH.finditer(cell):
+        ends = cell[: mark.start()].strip(), cell[mark.end() :].strip()
+        if all(is_date(end) or CLOCK.fullmatch(end) for end in ends) and not is_date(cell):
+            return ends[0]
+    return None
 
 
 def _centuries(years: set[str]) -> dict[str, int]:
@@ -144,6 +175,15 @@ def _reading(cells: Sequence[_Cell], order: str) -> np.ndarray | int:
     return np.datetime64("0001-01-01", "us") + microseconds.astype("m8[us]")
 
 
+def rough_dates(cells: Sequence[str]) -> np.ndarray | None:
+    """Dates in the first order that is valid, which serves to see where a table starts anew."""
+    with suppress(ValueError):
+        split = [_split(interval_start(cell) or cell) for cell in cells]
+        readings = (_reading(split, order) for order in _possible_orders(split))
+        return next((dates for dates in readings if not isinstance(dates, int)), None)
+    return None
+
+
 def parse_dates(
     cells: Sequence[str],
     *,
@@ -165,9 +205,10 @@ def parse_dates(
         failures = {name: i for name, i in attempts.items() if isinstance(i, int)}
         best = max(failures, key=lambda name: failures[name])
         how = f" when read {ORDERS[best]} (--date-order {best})" if order or orders[1:] else ""
+        valid = [name for name in ORDERS if not isinstance(_reading(split, name), int)]
         raise ValueError(
             f"{cells[failures[best]][:60]!r} at {where(failures[best])} is not a date{how}. "
-            "Correct it, or choose the time column with --time."
+            + (f"Give --date-order {valid[0]} instead." if valid else f"Correct it{_OR_ELSE}")
         )
     chosen, reason = _choose(readings, ids, step)
     if chosen is None:
@@ -194,8 +235,7 @@ def _split_all(cells: Sequence[str], where: Callable[[int], str]) -> list[_Cell]
             split.append(_split(cell))
         except ValueError:
             raise ValueError(
-                f"{cell[:60]!r} at {where(i)} is not a date. Write it like 2020-01-31, "
-                "or choose the time column with --time."
+                f"{cell[:60]!r} at {where(i)} is not a date. Write it like 2020-01-31{_OR_ELSE}"
             ) from None
         if split[i].zoned != split[0].zoned:
             raise ValueError(
@@ -240,36 +280,49 @@ def _choose(
         return even, ", the only way that spaces the rows evenly"
     if step is not None and len({gap[0] > 0 for gap in ordered.values()}) == 1:
         misfit = {k: abs(np.log(np.abs(g).mean() / 365.25 / step)) for k, g in ordered.items()}
-        return min(misfit, key=lambda name: misfit[name]), ", a guess that dt makes harmless"
+        return min(
+            misfit, key=lambda name: misfit[name]
+        ), ", a guess that the constant step makes harmless"
     return None, ""
 
 
+def looks_like_months(cells: Sequence[str]) -> bool:
+    """Whether every cell could be a year and a month, with 2020.1 for October."""
+    return all(re.fullmatch(_CENTURY + r"[.,](0[1-9]|1[012]?)", cell) for cell in cells)
+
+
 def dates_from_numbers(
-    cells: Sequence[str], numbers: np.ndarray, named_as_date: bool
+    cells: Sequence[str], numbers: np.ndarray, named_as_date: bool, epoch: datetime.datetime
 ) -> tuple[np.ndarray, str] | None:
     """Dates that are written as numbers, and the name of the convention; None for plain times.
 
     Digits such as 20200131 speak for themselves. Counts of days or seconds look like any other
-    time, so they are dates only in a column named as such.
+    time, so they are dates only in a column named as such. 2020.01 (a month) and 2020031 (a day of
+    the year) are dates there too, and wherever the turn of a year shows them to be.
     """
-    century = r"((?:1[6-9]|2[01])\d\d)"
     for pattern, template, name in (
-        (century + r"(\d\d)", r"\1-\2", "yyyymm"),
-        (century + r"(\d\d)(\d\d)", r"\1-\2-\3", "yyyymmdd"),
-        (century + r"(\d\d)" * 4, r"\1-\2-\3T\4:\5", "yyyymmddhhmm"),
-        (century + r"(\d\d)" * 5, r"\1-\2-\3T\4:\5:\6", "yyyymmddhhmmss"),
+        (_CENTURY + r"(\d\d)", r"\1-\2", "yyyymm"),
+        (_CENTURY + r"(\d\d)(\d\d)", r"\1-\2-\3", "yyyymmdd"),
+        (_CENTURY + r"(\d\d)" * 4, r"\1-\2-\3T\4:\5", "yyyymmddhhmm"),
+        (_CENTURY + r"(\d\d)" * 5, r"\1-\2-\3T\4:\5:\6", "yyyymmddhhmmss"),
     ):
         if all(re.fullmatch(pattern, cell) for cell in cells):
             with suppress(ValueError):
                 return np.array([re.sub(pattern, template, c) for c in cells], "M8[us]"), name
+    gaps = np.abs(np.diff(numbers))
+    if looks_like_months(cells) and (named_as_date or np.isclose(gaps, 0.89).any()):
+        return np.array([f"{c[:4]}-{c[5:]:0<2}" for c in cells], "M8[us]"), "yyyy.mm"
+    if all(re.fullmatch(_CENTURY + r"[0-3]\d\d", cell) for cell in cells):
+        days = rough_dates([f"{cell[:4]}-{cell[4:]}" for cell in cells])
+        if days is not None and (named_as_date or np.ptp(numbers // 1000)):
+            return days, "yyyyddd, the year and its day"
     if not named_as_date:
         return None
-    if all(re.fullmatch(century + r"[.,](0[1-9]|1[012]?)", cell) for cell in cells):
-        return np.array([f"{c[:4]}-{c[5:]:0<2}" for c in cells], "M8[us]"), "yyyy.mm"
     low, high = numbers.min(), numbers.max()
     if low > 2500 and high < 80_000:
         milliseconds = np.round(numbers * 86_400_000).astype("m8[ms]")
-        return np.datetime64("1899-12-30", "us") + milliseconds, "spreadsheet day numbers"
+        system = "" if epoch == WINDOWS_EPOCH else f" from {epoch.year}"
+        return np.datetime64(epoch, "us") + milliseconds, f"spreadsheet day numbers{system}"
     for power, unit in enumerate(("seconds", "milliseconds", "microseconds", "nanoseconds")):
         if 1e8 < max(high, -low) / 1000**power < 5e9:
             microseconds = np.round(numbers * (_SECOND / 1000**power))

@@ -8,7 +8,8 @@ import numpy as np
 MISSING = frozenset(
     ["", ".", "..", "...", "-", "--", "–", "—", "?", ":", "na", "n/a", "n.a.", "nd", "nan", "-nan"]
     + ["nat", "null", "none", "missing", "<na>", "#n/a", "#na", "#n/a n/a", "#nv", "#div/0!"]
-    + ["#value!", "#ref!", "#num!", "#name?", "#null!"]
+    + ["#value!", "#ref!", "#num!", "#name?", "#null!", "n/e"]
+    + ["*" * width for width in range(3, 13)]  # Fortran's mark for a number that it cannot write
 )
 _PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _UNIT = r"[%‰$€£¥₹]|USD|EUR|GBP|CHF|JPY|bps?"
@@ -86,7 +87,7 @@ def unproven_mark(
         if "," in cell or delimiter == ";" or (hundreds and delimiter != ","):
             raise ValueError(
                 f"{cell!r} at {where(i)} could be {point[0]:g} or {comma[0]:g}. "
-                "Give the decimal mark with --decimal . or --decimal ,"
+                "Give --decimal . or --decimal , to say which is the decimal mark."
             )
         if delimiter != ",":
             notes.append(f"The point in {cell!r} is read as a decimal mark (--decimal).")
@@ -95,9 +96,12 @@ def unproven_mark(
 
 
 def parse_numbers(
-    cells: Sequence[str], mark: str, where: Callable[[int], str]
+    cells: Sequence[str], mark: str, where: Callable[[int], str], remedy: str
 ) -> tuple[np.ndarray, str]:
-    """A column as float64 with NaN for missing cells, and the unit written in it, if any."""
+    """A column as float64 with NaN for missing cells, and the unit written in it, if any.
+
+    `remedy` is the advice for a cell that is not a number.
+    """
     values = np.full(len(cells), np.nan)
     units: dict[str, int] = {}
     for i, cell in enumerate(cells):
@@ -106,15 +110,14 @@ def parse_numbers(
             if 0 < abs(parsed[0]) < np.inf:
                 units.setdefault(parsed[1], i)
         elif is_number(cell):
+            other = "," if mark == "." else "."
+            fits = all(_parse(each, other) or not is_number(each) for each in cells)
             raise ValueError(
                 f"{cell!r} at {where(i)} does not fit the decimal mark {mark!r}. "
-                "Use one mark throughout, and give it with --decimal."
+                + (f"Give --decimal {other} instead." if fits else "Use one mark throughout.")
             )
         elif not is_missing(cell):
-            raise ValueError(
-                f"{cell[:60]!r} at {where(i)} is not a number. Correct it, write NA if it is "
-                "missing, or choose other columns with --columns."
-            )
+            raise ValueError(f"{cell[:60]!r} at {where(i)} is not a number. {remedy}")
     if len(units) > 1:
         i, j = list(units.values())[:2]
         raise ValueError(

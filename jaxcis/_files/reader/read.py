@@ -1,7 +1,6 @@
 """Reading observed series from CSV, TSV and xlsx files as people save them."""
 
 import os
-import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,27 +8,46 @@ from importlib import resources
 
 import numpy as np
 
-from jaxcis._files.reader import cells
+from jaxcis._files.reader import dosing
+from jaxcis._files.reader.cells import Grid
+from jaxcis._files.reader.clock import find_time, join_time
 from jaxcis._files.reader.columns import (
     find_column,
     find_columns,
-    find_time,
     find_values,
-    join_time,
     listing,
-    read_numbers,
+    read_values,
 )
-from jaxcis._files.reader.dates import ORDERS, dates_from_numbers, parse_dates
+from jaxcis._files.reader.encoding import decode
+from jaxcis._files.reader.names import words
 from jaxcis._files.reader.numbers import is_missing
-from jaxcis._files.reader.table import Column, Table, find_table, names_a_date, words
-from jaxcis._model.observations import Data, Rows, as_transitions, make_data, number_series
+from jaxcis._files.reader.options import Caller, Options, respell
+from jaxcis._files.reader.table import Column, Table, find_table
+from jaxcis._files.reader.text import read_text
+from jaxcis._files.reader.times import advice_on_order, read_times
+from jaxcis._files.reader.workbook import read_workbook
+from jaxcis._model.observations import (
+    Data,
+    Rows,
+    TimeOrderError,
+    as_transitions,
+    make_data,
+    number_series,
+)
 from jaxcis._model.text import counted, printable
 
+MAX_BYTES = 50_000_000
 _TREASURY = (
     "US 10-year Treasury constant-maturity yield at month end, in percent "
     "(Federal Reserve H.15, FRED series DGS10)"
 )
-_PLACEHOLDERS = (-99.0, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF",
+    b"\x93NUMPY": "a NumPy file",
+}
 
 
 def read_data(
@@ -47,13 +65,13 @@ def read_data(
     """Read one series, or a panel, from a CSV, TSV or xlsx file of at most 50 MB.
 
     Layout, encoding and the spelling of numbers and dates are detected, and `summary()` of the
-    result says what was read. What is ambiguous raises a ValueError naming the command-line flag
-    that settles it; each flag is the keyword of the same name. Columns and sheets are given by
-    name, or by position counted from 1.
+    result says what was read and what was skipped. What is ambiguous raises a ValueError that names
+    the keyword that settles it. Columns and sheets are given by name, or by position from 1.
 
     Args:
         path: the file, or "treasury" for the month-end 10-year Treasury yield shipped with jaxcis.
-        time: the column of dates or times. Dates become calendar years.
+        time: the column of dates or times. Dates become calendar years, and ages before
+            present become negative times.
         columns: the value columns, as a list or separated by commas. Default: all numeric ones.
         series: the column that says which series of a panel each row belongs to.
         dt: a constant step such as 0.25 or "1/12". Dates then give only the order, the labels
@@ -61,52 +79,40 @@ def read_data(
         date_order: "dmy", "mdy" or "ymd".
         decimal: "." or ",".
         encoding: the name of a text encoding, such as "cp1252".
-        sheet: the worksheet of a workbook.
+        sheet: the worksheet of a workbook, or the number of a table in a text file that holds
+            several. Default: the only sheet of numbers, or the longest table.
 
     Example:
         >>> read_data("treasury", dt="1/12").values[:3].tolist()
         [4.1, 4.0, 3.86]
     """
-    step = _parse_step(dt)
-    if date_order is not None and date_order not in ORDERS:
-        raise ValueError(f"--date-order must be dmy, mdy or ymd, received {date_order!r}.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"--decimal must be '.' or ',', received {decimal!r}.")
-    raw, source = _load(os.fspath(path))
+    options = Options(time, columns, series, dt, date_order, decimal, encoding, sheet)
+    return read_file(path, options, "python")
+
+
+def read_file(path: str | os.PathLike[str], options: Options, caller: Caller) -> Data:
+    """`read_data`, with every remedy spelled as the `caller` would write it."""
     try:
-        grid = cells.read_grid(raw, encoding, decimal, sheet)
-        table = find_table(grid)
-        id_column = None if series is None else find_column(table, series, "--series")
-        time_column, value_columns = _assign(table, time, columns, id_column, step, decimal)
-        values = _read_values(table, value_columns, decimal)
-        rows, kept = _read_rows(table, time_column, id_column, values, step, date_order, decimal)
-        data = make_data(
-            rows,
-            values[kept],
-            source=source if grid.sheet is None else f"{source}, sheet {grid.sheet}",
-            columns=[column.name for column in value_columns],
-            warnings=table.warnings,
-            repeat_hint="" if id_column else " For a panel, name its series column with --series.",
-        )
+        options.check()
     except ValueError as error:
-        raise ValueError(f"{printable(path)}: {error}") from None
-    if time_column and step is None and words(time_column.header) in (["year"], ["years"]):
-        data = replace(data, time_unit="years")
-    as_transitions(data)  # refuses a file with nothing to fit
-    return data
-
-
-def _parse_step(dt: float | str | None) -> float | None:
-    if dt is None:
-        return None
+        raise ValueError(respell(str(error), caller)) from None
+    raw, source = _load(os.fspath(path))
+    guess = None
     try:
-        top, slash, bottom = str(dt).partition("/")
-        step = float(top) / float(bottom) if slash else float(dt)
-    except (TypeError, ValueError, ZeroDivisionError):
-        step = np.nan
-    if not 0 < step < np.inf:
-        raise ValueError(f"--dt must be a positive number such as 0.25 or 1/12, received {dt!r}.")
-    return step
+        grid, guess = _read_grid(raw, options)
+        table = find_table(grid, options, dosing.comment_marks(grid))
+        source += "" if grid.sheet is None else f", sheet {grid.sheet}"
+        data = _read_table(table, options, source)
+    except ValueError as error:
+        message = str(error)
+        if guess and not message.isascii():
+            message += f" The text is read as {guess}: if it is garbled, give --encoding."
+        raise ValueError(f"{printable(path)}: {respell(message, caller)}") from None
+    as_transitions(data)  # refuses a file with nothing to fit
+    assert data._rows is not None
+    notes = tuple(respell(note, caller) for note in data._rows.notes)
+    warnings = tuple(respell(warning, caller) for warning in data.warnings)
+    return replace(data, warnings=warnings, _rows=replace(data._rows, notes=notes))
 
 
 def _load(path: str) -> tuple[bytes, str]:
@@ -115,41 +121,79 @@ def _load(path: str) -> tuple[bytes, str]:
     try:
         with open(os.path.expanduser(path), "rb") as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe, so the read is bounded too
-            raw = file.read(cells.MAX_BYTES + 1) if size <= cells.MAX_BYTES else b""
+            raw = file.read(MAX_BYTES + 1) if size <= MAX_BYTES else b""
     except OSError as error:
         raise ValueError(f"Cannot read {path!r}: {error.strerror}. Check the path.") from None
-    if max(size, len(raw)) > cells.MAX_BYTES:
+    if max(size, len(raw)) > MAX_BYTES:
         raise ValueError(
-            f"{path!r} is over the limit of {cells.MAX_BYTES / 1e6:,.0f} MB. Keep only the rows "
+            f"{path!r} is over the limit of {MAX_BYTES / 1e6:,.0f} MB. Keep only the rows "
             "and columns to fit, or load it in Python and pass arrays."
         )
     return raw, path
 
 
+def _read_grid(raw: bytes, options: Options) -> tuple[Grid, str | None]:
+    """The cells, and any code page that was guessed. The content decides the format."""
+    if raw.startswith(b"PK\x03\x04"):
+        return read_workbook(raw, options.sheet), None
+    for start, name in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise ValueError(f"The file is {name}. Save it as CSV or xlsx.")
+    text, guess = decode(raw, options.encoding)
+    grid = read_text(text, options)
+    if guess:
+        grid.notes.append(f"The file is not UTF-8; names are read as {guess} (--encoding).")
+    return grid, guess
+
+
+def _read_table(table: Table, options: Options, source: str) -> Data:
+    table, options = dosing.observations(table, options)
+    series = None if options.series is None else find_column(table, options.series, "--series")
+    time, columns = _assign(table, options, series)
+    values = read_values(table, columns, options.decimal)
+    kept = _rows_in_use(table, time, series, values)
+    table = table.take(kept)
+    rows = _read_rows(table, time and time.take(kept), series and series.take(kept), options)
+    try:
+        data = make_data(
+            rows,
+            values[kept],
+            source=source,
+            columns=[column.name for column in columns],
+            warnings=table.warnings,
+            step_flag="--dt",
+        )
+    except TimeOrderError as error:
+        taken = [c.position for c in (time, *(columns if options.columns else ())) if c]
+        spare = [column for column in table.columns if column.position not in taken]
+        raise ValueError(f"{error}{advice_on_order(rows, spare, options)}") from None
+    if time and options.step is None and words(time.header) in (["year"], ["years"]):
+        data = replace(data, time_unit="years")
+    return data
+
+
 def _assign(
-    table: Table,
-    time: str | int | None,
-    columns: str | int | Sequence[str | int] | None,
-    series: Column | None,
-    step: float | None,
-    decimal: str | None,
+    table: Table, options: Options, series: Column | None
 ) -> tuple[Column | None, list[Column]]:
     """The time column and the value columns: as given, or else as found."""
-    clock = None if time is None else find_column(table, time, "--time")
-    values = [] if columns is None else find_columns(table, columns)
-    given = [column.position for column in (clock, series, *values) if column]
-    if len(set(given)) < len(given):
-        raise ValueError("--time, --columns and --series must all name different columns.")
-    free = [column for column in table.columns if column.position not in given]
-    clock = clock or find_time(table, free, bool(values), step, decimal)
+    clock = None if options.time is None else find_column(table, options.time, "--time")
+    values = [] if options.columns is None else find_columns(table, options.columns)
+    given = [column for column in (clock, series, *values) if column]
+    if twice := [column for i, column in enumerate(given) if column in given[:i]]:
+        raise ValueError(
+            f"{listing(twice[:1])} is chosen twice. Give it to only one of --time, --columns and "
+            "--series, and only once."
+        )
+    free = [column for column in table.columns if column not in given]
+    clock = clock or find_time(table, free, options)
     if clock:
-        clock, used = join_time(clock, free)
+        clock, used = join_time(clock, free, series, options)
         free = [column for column in free if column not in used]
         table.notes.append(f"Times come from {listing([clock])}.")
-    elif step is None:
+    elif options.step is None:
         raise ValueError(
             f"Found no time column among {listing(table.columns)}. Name it with --time, or give "
-            "the step between rows with --dt (1/12 for monthly data in years)."
+            "the step between rows with --dt, which is 1/12 for monthly data in years."
         )
     values = values or find_values(table, free)
     if unused := [c for c in free if c not in values and c.kind != "missing"]:
@@ -157,29 +201,10 @@ def _assign(
     return clock, values
 
 
-def _read_values(table: Table, columns: list[Column], decimal: str | None) -> np.ndarray:
-    values = np.column_stack([read_numbers(table, column, decimal) for column in columns])
-    for column, numbers in zip(columns, values.T, strict=True):
-        odd = np.isin(numbers, _PLACEHOLDERS)
-        if odd.any() and not (numbers[~odd] < numbers[odd].max() / 2).any():
-            i = int(np.argmax(odd))
-            table.warnings.append(
-                f"{numbers[i]:g} at {table.where(column, i)} is read as a value. "
-                "If it marks a missing one, write NA instead."
-            )
-    return values
-
-
-def _read_rows(
-    table: Table,
-    time: Column | None,
-    series: Column | None,
-    values: np.ndarray,
-    step: float | None,
-    date_order: str | None,
-    decimal: str | None,
-) -> tuple[Rows, np.ndarray]:
-    """The time and series of each row, and which rows are kept: all but the wholly blank."""
+def _rows_in_use(
+    table: Table, time: Column | None, series: Column | None, values: np.ndarray
+) -> list[int]:
+    """All rows but those that have neither a value nor a time (or series)."""
     keep = np.ones(len(values), dtype=bool)
     for column, absent in ((time, is_missing), (series, "".__eq__)):  # a series may be called NA
         if column:
@@ -188,60 +213,30 @@ def _read_rows(
                 where = table.where(column, int(np.argmax(orphans)))
                 raise ValueError(f"Nothing is given at {where}. Fill it in, or remove the row.")
             keep &= ~blank
-    kept = np.flatnonzero(keep)
-    if not len(kept):
-        raise ValueError("No row has a time and a value. Check --time and --columns.")
-    table = replace(table, lines=[table.lines[i] for i in kept])
-    ids, names = np.zeros(len(kept), dtype=np.int64), tuple[str, ...]()
+    if not keep.any():
+        raise ValueError("No row has a time. Choose another column with --time.")
+    if not keep.all():
+        table.notes.append(
+            f"Skipped {counted(int((~keep).sum()), 'row')} with no value and no time or series, "
+            f"first at {table.place_word} {table.lines[int(np.argmin(keep))]}."
+        )
+    return np.flatnonzero(keep).tolist()
+
+
+def _read_rows(table: Table, time: Column | None, series: Column | None, options: Options) -> Rows:
+    """The time and the series of each row."""
+    ids, names = np.zeros(len(table.lines), dtype=np.int64), tuple[str, ...]()
     if series:
-        ids, names = number_series([unicodedata.normalize("NFC", series.cells[i]) for i in kept])
+        ids, names = number_series([unicodedata.normalize("NFC", cell) for cell in series.cells])
     stamps = None
     if time:
-        time = replace(time, cells=[time.cells[i] for i in kept])
-        stamps = _read_times(table, time, ids, step, date_order, decimal)
+        stamps = read_times(table, time, ids, options)
     else:
         table.notes.append("There is no time column, so the first row is taken as the oldest.")
-        if empty := table.lines[-1] - table.lines[0] + 1 - len(kept):
+        if skipped := table.lines[-1] - table.lines[0] + 1 - len(ids):
             table.warnings.append(
-                f"Skipped {counted(empty, 'empty ' + table.place_word)} among the data. "
-                "Write NA for a missing value, so that it counts as a step."
+                f"No step is counted for {counted(skipped, table.place_word)} without data in the "
+                "table. Write NA for a missing value, so that it counts as a step."
             )
     places = np.array(table.lines)
-    return Rows(stamps, ids, places, table.place_word, names, step, tuple(table.notes)), kept
-
-
-def _read_times(
-    table: Table,
-    time: Column,
-    ids: np.ndarray,
-    step: float | None,
-    date_order: str | None,
-    decimal: str | None,
-) -> np.ndarray:
-    def where(i: int) -> str:
-        return table.where(time, i)
-
-    if time.kind != "number":
-        return parse_dates(
-            time.cells, order=date_order, ids=ids, step=step, where=where, notes=table.notes
-        )
-    if names_a_date(time.header) and all(re.fullmatch(r"\d\d\.\d{4}", c) for c in time.cells):
-        return parse_dates(time.cells, order=None, ids=ids, step=step, where=where, notes=[])
-    numbers = read_numbers(table, time, decimal)
-    if converted := dates_from_numbers(time.cells, numbers, names_a_date(time.header)):
-        table.notes.append(f"Dates are read as {converted[1]}.")
-        return converted[0]
-    low, high = numbers.min(), numbers.max()
-    if names_a_date(time.header) and high > 80_000:
-        raise ValueError(
-            f"Cannot read the numbers from {time.cells[0]!r} at {where(0)} onwards as dates. "
-            "Write them like 2020-01-31, or call the column 'time' to use them as they are."
-        )
-    if step is None and (10_000 < low < high < 60_000 or 1e8 < low < high < 5e12):
-        table.warnings.append(
-            f"Times such as {time.cells[0]!r} are used as they are. If they are spreadsheet dates "
-            "or Unix timestamps, call the column 'date' to get time in years."
-        )
-    if high > 2**53 and all(re.fullmatch(r"[0-8]?\d{1,18}", cell) for cell in time.cells):
-        return np.array([int(cell) for cell in time.cells])  # float64 would round them
-    return numbers
+    return Rows(stamps, ids, places, table.place_word, names, options.step, tuple(table.notes))

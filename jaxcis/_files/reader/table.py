@@ -1,20 +1,19 @@
-"""Finding the table among titles, headers, rows of units and footnotes."""
+"""A table as named columns, with an account of every line that was left out."""
 
+import datetime
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from jaxcis._files.reader.cells import MAX_CELLS, Grid, kind, sample
+from jaxcis._files.reader.cells import COMMENT, Grid, check_size, kind, sample
+from jaxcis._files.reader.extent import Layout, commonest_kind, find_layout, find_tables
+from jaxcis._files.reader.header import Header, find_header
+from jaxcis._files.reader.names import fold, names_a_time
 from jaxcis._files.reader.numbers import is_missing
+from jaxcis._files.reader.options import Options
+from jaxcis._files.reader.widths import rectangle
 from jaxcis._model.text import counted
-
-_DATE_WORDS = {"date", "dates", "datetime", "timestamp", "datum", "fecha", "unix", "epoch"}
-_TIME_WORDS = {"t", "time", "times", "period", "zeit", "temps", "tiempo", "year", "years"}
-_TIME_WORDS |= {"quarter", "month", "months", "week", "weeks", "day", "days", "hour", "hours"}
-_TIME_WORDS |= {"minutes", "seconds"}
-_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|average|mean|gesamt):?", re.IGNORECASE)
-_MAX_SUMMARY_ROWS = 5
 
 
 @dataclass(frozen=True)
@@ -23,10 +22,20 @@ class Column:
     header: str  # empty if there is none
     kind: str  # what most cells are: "number", "date" or "text"; "missing" if all are
     cells: list[str]
+    aliases: tuple[str, ...] = ()  # its name in each row of the header
 
     @property
     def name(self) -> str:
         return self.header or f"column {self.position}"
+
+    @property
+    def argument(self) -> str:
+        """How to choose this column, in a form that shells, Python and TOML all accept."""
+        plain = re.fullmatch(r"[^\W\d][\w .()-]*", self.header)
+        return f"'{self.header}'" if plain else str(self.position)
+
+    def take(self, rows: list[int]) -> "Column":
+        return replace(self, cells=[self.cells[i] for i in rows])
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,11 @@ class Table:
     lines: list[int]
     place_word: str  # "line" or "row"
     delimiter: str
+    epoch: datetime.datetime  # from which a spreadsheet counts its days
     has_header: bool
+    header_is_comment: bool
+    has_row_names: bool
+    remarks: str  # the titles, comments and notes around the table
     notes: list[str]
     warnings: list[str]
 
@@ -43,167 +56,132 @@ class Table:
         name = f"column {column.header!r}" if column.header else column.name
         return f"{self.place_word} {self.lines[i]}, {name}"
 
-
-def fold(name: str) -> str:
-    return unicodedata.normalize("NFC", name).casefold().strip()
-
-
-def words(header: str) -> list[str]:
-    """The words of a header, without any unit in brackets."""
-    return re.findall(r"[^\W_]+", fold(re.sub(r"[(\[].*", "", header)))
+    def take(self, rows: list[int]) -> "Table":
+        """Some of the rows. The notes and warnings are shared with this table."""
+        if len(rows) == len(self.lines):
+            return self
+        columns = [column.take(rows) for column in self.columns]
+        return replace(self, columns=columns, lines=[self.lines[i] for i in rows])
 
 
-def names_a_date(header: str) -> bool:
-    return not _DATE_WORDS.isdisjoint(words(header))
+def find_table(grid: Grid, options: Options, comment: re.Pattern[str] = COMMENT) -> Table:
+    """The longest table, or in a text file the one that `options.sheet` asks for."""
+    layout = find_layout(grid, comment)
+    notes, warnings = list(grid.notes), list[str]()
+    extents = find_tables(layout, panel=options.series is not None)
+    extent = _choose(grid, extents, options, notes, warnings)
+    repeats = layout.headings_above(extent.start)
+    body = [i for i in extent if layout.roles[i] != "comment" and grid.rows[i] not in repeats]
+    floor = max((other.stop for other in extents if other.stop <= extent.start), default=0)
+    header = find_header(layout, body, floor)
+    check_size(len(body) * max(len(grid.rows[i]) for i in body))
+    rows = rectangle(grid, body, header, notes, warnings)
+    _report_skipped(layout, extents, extent, body, header, notes, warnings)
+    if header.row_names:
+        notes.append("The first field of each row is a row name.")
+    outside = (i for i, role in enumerate(layout.roles) if role != "sound" and i not in extent)
+    return Table(
+        columns=_columns(rows, header),
+        lines=[grid.lines[i] for i in body],
+        place_word=grid.place_word,
+        delimiter=grid.delimiter,
+        epoch=grid.epoch,
+        has_header=header.main is not None,
+        header_is_comment=header.main is not None and layout.roles[header.main] == "comment",
+        has_row_names=header.row_names,
+        remarks="\n".join(" ".join(grid.rows[i]) for i in outside if i not in header.rows),
+        notes=notes,
+        warnings=warnings,
+    )
 
 
-def names_a_time(header: str) -> bool:
-    # "10 year yield" and "time deposits" name values, so a time word must stand alone.
-    first, *rest = words(header) or [""]
-    qualified = first in ("t", "time") and set(rest) <= _TIME_WORDS | {"in", "s", "ms", "h"}
-    return names_a_date(header) or qualified or (first in _TIME_WORDS and not rest)
-
-
-def find_table(grid: Grid) -> Table:
-    if not grid.rows:
-        raise ValueError("The file is empty. It needs a row for each observation.")
-    width = max(map(len, grid.rows))
-    if width * len(grid.rows) > MAX_CELLS:
-        raise ValueError(f"The table has over {MAX_CELLS:,} cells. Keep only the data to fit.")
-    rows = [row + [""] * (width - len(row)) if len(row) < width else row for row in grid.rows]
-    profile = _profile(rows)
-    start, end = _first_row(rows, profile), _last_row(rows, profile) + 1
-    word = "line" if grid.sheet is None else "row"
-    at = _header_row(rows, grid, start, profile)
-    header = [""] * width if at is None else rows[at]
-    if grid.sheet is None:
-        _check_widths(grid, at, start, end)
-    notes, warnings = list(grid.notes), []
-    if above := start - (at is not None):
-        notes.append(f"Skipped {counted(above, word)} of titles or units above the data.")
-    if start and any(
-        name == "number" and re.search(r"\d[.,]\d", cell)
-        for name, cell in zip(profile, rows[start - 1], strict=True)
-    ):
-        warnings.append(
-            f"{word.capitalize()} {grid.lines[start - 1]} ({_quote(rows[start - 1])}) is read as "
-            "a heading. Correct it if it is an observation."
-        )
-    if end < len(rows):
-        numeric = any("number" in map(kind, row) for row in rows[end:])
-        (warnings if numeric or re.search(r"\d[.,]\d", _quote(rows[end])) else notes).append(
-            f"Skipped {counted(len(rows) - end, word)} below the data, "
-            f"from {word} {grid.lines[end]} ({_quote(rows[end])})."
-        )
-    columns = []
-    for j in range(width):
-        cells = [row[j] for row in rows[start:end]]
-        name = unicodedata.normalize("NFC", " ".join(header[j].split()))
-        columns.append(Column(j + 1, name, _commonest_kind(cells), cells))
-    lines = grid.lines[start:end]
-    return Table(columns, lines, word, grid.delimiter, at is not None, notes, warnings)
-
-
-def _quote(row: list[str]) -> str:
-    return repr(" ".join(filter(None, row))[:60])
-
-
-def _commonest_kind(cells: list[str]) -> str:
-    counts = Counter(map(kind, sample([cell for cell in cells if not is_missing(cell)])))
-    return max(("number", "date", "text"), key=counts.__getitem__) if counts else "missing"
-
-
-def _profile(rows: list[list[str]]) -> list[str]:
-    """The kind of each column, judged by the rows that hold a number."""
-    body = [row for row in sample(rows) if "number" in map(kind, row)]
-    body = body or [row for row in rows[:10_000] if "number" in map(kind, row)]
-    if not body:
+def _choose(
+    grid: Grid, extents: list[range], options: Options, notes: list[str], warnings: list[str]
+) -> range:
+    tables = [extent for extent in extents if len(extent) > 1] or extents
+    asked = options.sheet if grid.sheet is None else None
+    numbered = {str(number): extent for number, extent in enumerate(tables, 1)}
+    if asked is not None and str(asked) not in numbered:
+        remedy = f"takes a number from 1 to {len(tables)}" if tables[1:] else "can be left out"
         raise ValueError(
-            f"Found no column of numbers; the last row is {_quote(rows[-1])}. Values must be plain "
-            "numbers, in columns separated by commas, semicolons, tabs or spaces."
+            f"This is a text file with {counted(len(tables), 'table')}, and none is {asked!r}. "
+            f"--sheet {remedy}."
         )
-    body = body[len(body) // 3 :]  # details of an export may fill the top of a short file
-    return [_commonest_kind(list(cells)) for cells in zip(*body, strict=True)]
+    chosen = max(tables, key=len) if asked is None else numbered[str(asked)]
+    if tables[1:]:
+        spans = [f"{grid.lines[each[0]]} to {grid.lines[each[-1]]}" for each in tables]
+        number = tables.index(chosen)
+        other = 0 if number else 1
+        text = f"Read table {number + 1} of {len(tables)}, at {grid.place_word}s {spans[number]}."
+        remedy = "move it to a sheet of its own" if grid.sheet else f"give --sheet {other + 1}"
+        if asked is None:
+            warnings.append(f"{text} For the one at {spans[other]}, {remedy}.")
+        else:
+            notes.append(text)
+    return chosen
 
 
-def _key(profile: list[str]) -> int:
-    """The column that best tells an observation from a heading."""
-    for name in ("date", "number"):
-        if name in profile:
-            return profile.index(name)
-    raise ValueError("Found no column in which most cells are numbers.")
+def _report_skipped(
+    layout: Layout,
+    extents: list[range],
+    extent: range,
+    body: list[int],
+    header: Header,
+    notes: list[str],
+    warnings: list[str],
+) -> None:
+    """Skipped words get a note, and skipped lines that may be observations a warning."""
+    grid, word = layout.grid, layout.grid.place_word
+    tabled = {i for other in extents if other != extent and len(other) > 1 for i in other}
 
+    def may_be_data(i: int) -> bool:
+        cells = grid.rows[i]
+        if i in tabled or layout.roles[i] == "comment":
+            return False
+        if i == extent.stop and re.search(r"\d[.,]\d", " ".join(cells)) and not grid.spaced:
+            return True
+        return "number" in map(kind, cells) and not (grid.spaced and layout.roles[i] == "text")
 
-def _first_row(rows: list[list[str]], profile: list[str]) -> int:
-    key = _key(profile)
-
-    def fits(row: list[str]) -> bool:
-        kinds = list(map(kind, row))
-        pairs = zip(profile, kinds, strict=True)
-        clash = any(a in ("number", "date") and b not in (a, "missing") for a, b in pairs)
-        return kinds[key] == profile[key] and "number" in kinds and not clash
-
-    def is_heading(row: list[str]) -> bool:
-        return all(kind(row[j]) == "text" for j, name in enumerate(profile) if name != "missing")
-
-    start = next((i for i, row in enumerate(rows) if fits(row)), None)
-    if start is None:
-        start = next(i for i, row in enumerate(rows) if kind(row[key]) == profile[key])
-    # Damaged rows just above are observations too, so that they are reported and not skipped.
-    while start:
-        row = rows[start - 1]
-        under_header = start > 1 and is_heading(rows[start - 2]) and not names_a_time(row[key])
-        blank = all(map(is_missing, row)) or (row[key] and is_missing(row[key]))
-        if not (
-            kind(row[key]) == profile[key] or blank or (under_header and "number" in map(kind, row))
-        ):
-            break
-        start -= 1
-    return start
-
-
-def _last_row(rows: list[list[str]], profile: list[str]) -> int:
-    key, summaries = _key(profile), 0
-    for i in reversed(range(len(rows))):
-        row, found = rows[i], kind(rows[i][key])
-        total = any(_TOTAL.fullmatch(a) and a != b for a, b in zip(row, rows[i - 1], strict=True))
-        gap = profile[key] == "number" and found == "missing"
-        if not total and (found == profile[key] or gap):
-            return i
-        summaries += "number" in map(kind, row)
-        if summaries > _MAX_SUMMARY_ROWS:
-            break
-    return len(rows) - 1  # too many to be a footer: let the parsers name the first bad cell
-
-
-def _header_row(rows: list[list[str]], grid: Grid, start: int, profile: list[str]) -> int | None:
-    """Of the rows just above the data, the one with most names: others hold groups or units."""
-    used = [j for j, name in enumerate(profile) if name != "missing"]
-
-    def merit(i: int) -> tuple[int, bool, int]:
-        names = {rows[i][j] for j in used} - {""}
-        return len(names), any(map(names_a_time, names)), i
-
-    def is_title(i: int) -> bool:
-        alone = len(used) > 1 and not any(rows[i][used[0] + 1 :])
-        return alone or rows[i][0].startswith("```")
-
-    adjacent = [i for i in range(max(start - 3, 0), start) if not is_title(i)]
-    adjacent = [i for i in adjacent if grid.lines[adjacent[-1]] - grid.lines[i] <= 2]
-    return max(adjacent, key=merit, default=None)
-
-
-def _check_widths(grid: Grid, header: int | None, start: int, end: int) -> None:
-    """A separator inside a number shifts every later cell, and shows only in the row's length."""
-    model = start if header is None else header
-    width = len(grid.rows[model])
-    for i in range(start, end):
-        row = grid.rows[i]
-        # Between blanks, an empty cell leaves no trace of which column it was in.
-        short = len(row) < width and len(row) > 1 and (header is None or grid.delimiter == " ")
-        if any(row[width:]) or (short and any(grid.rows[model][len(row) :])):
-            raise ValueError(
-                f"Line {grid.lines[i]} has {counted(len(row), 'field')}, but line "
-                f"{grid.lines[model]} has {width}. Put quotes around numbers and names that "
-                "contain the separator, or separate the columns with semicolons."
+    if above := extent.start - len(header.rows):
+        first = next(i for i in range(extent.start) if i not in header.rows)
+        notes.append(f"Skipped {counted(above, word)} above the data, from {grid.place(first)}.")
+    if len(header.rows) > 1:
+        notes.append(f"The header has {len(header.rows)} {word}s, and each can name a column.")
+    for i in range(extent.start):
+        decimals = any(re.search(r"\d[.,]\d", cell) for cell in layout.value_cells(i))
+        next_above = i == extent.start - 1 and layout.roles[i] != "comment" and decimals
+        if i not in tabled and (layout.roles[i] == "sound" or next_above):
+            place = grid.place(i)
+            warnings.append(
+                f"{place[0].upper()}{place[1:]} is read as a heading. "
+                "Correct it if it is an observation."
             )
+            break
+    if inside := sorted(set(extent).difference(body)):
+        notes.append(
+            f"Skipped {counted(len(inside), word)} of comments or repeated headings among the "
+            f"data, first {grid.place(inside[0])}."
+        )
+    if below := range(extent.stop, len(grid.rows)):
+        (warnings if any(map(may_be_data, below)) else notes).append(
+            f"Skipped {counted(len(below), word)} below the data, from {grid.place(below[0])}."
+        )
+
+
+def _columns(rows: list[list[str]], header: Header) -> list[Column]:
+    main = [] if header.main is None else header.rows[header.main]
+    main = [" ".join(name.split()) for name in main] + [""] * (len(rows[0]) - len(main))
+    uses = Counter(map(fold, main))
+    columns = []
+    for j, cells in enumerate(map(list, zip(*rows, strict=True))):
+        kinds = Counter(map(kind, sample([cell for cell in cells if not is_missing(cell)])))
+        name, aliases = main[j], header.names(j)
+        if commonest_kind(kinds) == "date" and not names_a_time(name):
+            name = next(filter(names_a_time, aliases), name)
+        elif not name or uses[fold(name)] > 1:
+            name = " ".join(aliases)
+        unmarked = [alias.lstrip("#%!/; ") for alias in aliases] if j == 0 else []
+        name = unicodedata.normalize("NFC", name)
+        known_as = tuple(dict.fromkeys([*aliases, *unmarked]))
+        columns.append(Column(j + 1, name, commonest_kind(kinds), cells, known_as))
+    return columns
