@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import signal
@@ -5,10 +6,11 @@ import subprocess
 import sys
 
 import pytest
+from reading import SAMPLES
 from treasury import REFERENCE, fitted
 
 import jaxcis as cis
-from jaxcis._cli import cache
+from jaxcis._cli import cache, fitting
 from jaxcis._cli.main import execute
 
 SERIES = ("treasury", "--dt", "1/12")
@@ -127,7 +129,7 @@ number = 3
         ("fit treasury --model ou --seed x", "--seed"),
         ("fit treasury --model ou --seed -1", "seed must be"),
         ("fit treasury --model ou --dt 0", "--dt"),
-        ("fit treasury --model ou --max-points 0", "max_points"),
+        ("fit treasury --model ou --max-points 0", "--max-points"),
         ("fit absent.csv --model ou", "absent.csv"),
         ("fit treasury --model ckl", "Did you mean 'ckls'"),
         ("fit treasury --model heston", "2 coordinates"),
@@ -154,6 +156,7 @@ number = 3
         ("fit treasury --model syntax.py:a", "SyntaxError"),
         ("fit treasury --model exits.py:a", "SystemExit"),
         ("compare treasury --model ou,ou", "two different"),
+        ("compare treasury --model ou,m.py:bare", "compare takes no starting values"),
         ("compare data.csv --model cir,ou", "Model cir"),
     ],
 )
@@ -178,6 +181,38 @@ def test_models_version_and_help(run):
     assert run("--version") == (0, f"jaxcis {cis.__version__}\n", "")
     status, out, _ = run()
     assert status == 0 and "compare" in out
+
+
+@pytest.mark.parametrize("command", ["", "fit", "compare", "run", "models"])
+def test_help_shows_no_value_for_a_switch(run, command):
+    status, out, _ = run(*command.split(), "--help")
+    assert status == 0 and "Show this message" in out and "bool" not in out.lower()
+
+
+@pytest.mark.parametrize(
+    ("code", "status"), [(errno.EPIPE, 0), (errno.EINVAL, 0), (errno.ENOSPC, 2)]
+)
+def test_a_closed_pipe_is_no_failure_but_a_full_disk_is(run, monkeypatch, code, status):
+    class Failing:
+        encoding = "utf-8"
+
+        def write(self, text):
+            raise OSError(code, os.strerror(code))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", Failing())
+        assert execute(["models"]) == status
+
+
+def test_a_fit_of_event_records(run):
+    status, out, _ = run("fit", str(SAMPLES / "dose_rows.csv"), "--model", "brownian", "--json")
+    found = strict(out)
+    assert status == 0 and found["params"] == pytest.approx({"mu": -0.79, "sigma": 0.269}, abs=2e-3)
+    assert "Skipped 2 rows" in found["data"]
+
+
+def test_the_library_advises_flags_on_the_command_line():
+    assert fitting._with_flags(["Raise max_points."]) == ["Raise --max-points."]
 
 
 @posix

@@ -59,6 +59,53 @@ def test_large_timestamps_are_differenced_exactly():
     assert "float32" in as_transitions(rounded, VALUES).warnings[0]
 
 
+@pytest.mark.parametrize("year", [1680, 1706, 2260])
+def test_nanosecond_dates_hold_over_their_whole_range(year):
+    dates = np.array([f"{year}-01-01", f"{year}-01-02", "2261-01-01"], "M8[ns]")
+    for stamps in (dates, dates + np.timedelta64(1, "ns"), pd.DatetimeIndex(dates)):
+        moves = as_transitions(stamps, VALUES)
+        assert moves.t0[0] == pytest.approx(year, abs=0.01)
+        assert moves.dt.sum() == pytest.approx(2261 - year, abs=0.02)
+    close = as_transitions(dates[0] + np.array([0, 1, 3], "m8[ns]"), VALUES)
+    np.testing.assert_allclose(close.dt * 31_557_600e9, [1, 2])
+
+
+def test_every_missing_value_of_pandas_is_bridged():
+    frame = pd.DataFrame({"a": [1.0, -999, 4], "b": [2, -999, 5]}, INDEX).replace(-999, pd.NA)
+    for values in (frame, frame["a"], frame.to_numpy(), [1, pd.NA, 4], frame.convert_dtypes()):
+        moves = as_transitions(INDEX, values)
+        assert (moves.num_missing, moves.x[0, 0], moves.y[0, 0]) == (1, 1, 4)
+    assert frame.iloc[1, 0] is pd.NA
+    with pytest.raises(ValueError, match="time at index 1 is missing"):
+        as_transitions([0, pd.NA, 2], VALUES)
+
+
+@pytest.mark.parametrize(
+    ("convert", "level"),
+    [
+        (np.float32, 5.4e6),
+        (np.float16, 100),
+        (lambda x: jnp.asarray(x, jnp.bfloat16), 10),
+        (lambda x: pd.DataFrame({"a": x - x[0], "b": np.float32(x)}), 5.4e6),
+    ],
+)
+def test_values_that_are_rounded_beside_their_moves_get_a_warning(convert, level):
+    walk = np.cumsum(np.random.default_rng(0).normal(size=50))
+    (warning,) = as_transitions(0.1, convert(level + walk)).warnings
+    assert "float64 NumPy array" in warning
+    assert as_transitions(0.1, level + walk).warnings == ()
+    assert as_transitions(0.1, np.float32(100 + walk)).warnings == ()
+    assert as_transitions(0.1, np.float32(np.round(1e6 + walk))).warnings == ()
+
+
+def test_advice_on_the_step_suits_a_call_with_arrays():
+    trading = pd.Series(1.0, pd.bdate_range("2001-01-01", periods=60))
+    assert "pass the step 1/252 as the times" in as_transitions(trading).description
+    assert set(as_transitions(1 / 252, trading).dt) == {1 / 252}
+    assert as_transitions(0.5, trading).warnings[0].endswith("leave out the step.")
+    assert as_transitions(trading).warnings == ()
+
+
 def test_a_constant_step_counts_missing_rows():
     moves = as_transitions(0.1, np.ma.masked_equal([1, -9, 3, 4], -9))
     assert moves.dt.tolist() == [0.2, 0.1] and moves.t0.tolist() == [0.0, 0.2]

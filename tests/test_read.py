@@ -4,8 +4,8 @@ import zipfile
 from importlib import resources
 
 import numpy as np
-import openpyxl
 import pytest
+from reading import read_in, workbook
 
 from jaxcis._files.reader.read import MAX_BYTES, read_data
 from jaxcis._model.observations import as_transitions
@@ -17,12 +17,7 @@ RATES = [float(line[11:]) for line in CLEAN.split()[1:]]
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "data.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_data(path, **options)
-
-    return read
+    return read_in(tmp_path)
 
 
 def saved(date=str, number=str, sep=",", header=("date", "value"), end="\n", order=1):
@@ -32,19 +27,6 @@ def saved(date=str, number=str, sep=",", header=("date", "value"), end="\n", ord
 
 def comma(rate):
     return str(rate).replace(".", ",")
-
-
-def workbook(sheets, number_format=None):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for name, rows in sheets.items():
-        page = book.create_sheet(name)
-        for row in rows:
-            page.append(row)
-        for cell in page["B"] if number_format else ():
-            cell.number_format = number_format
-    book.save(buffer := io.BytesIO())
-    return buffer.getvalue()
 
 
 def assert_clean(data, scale=1):

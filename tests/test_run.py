@@ -116,7 +116,7 @@ def test_the_remedy_for_a_fit_names_the_key(run):
         'format_version = 1\nexperiment = "fit"\nmodel = "ou"\ndata = "treasury"\ninit.mu = 1'
     )
     status, _, err = run("fit.toml")
-    assert status == 2 and "'mu'" in err and "--init is the key init" in err
+    assert status == 2 and "'mu'" in err and "The key init names" in err and "--init" not in err
 
 
 def test_outputs_are_refused_before_the_work(run):

@@ -187,13 +187,15 @@ def compare(
     ranking, moves = comparison.compare(fits), as_transitions(data)
     own = [f"{k}: {w}" for k, fit in fits.items() for w in fit.warnings if w not in moves.warnings]
     notes = _with_flags([*ranking.warnings, *own, *moves.warnings, *notes])
+    converged = all(fit.converged for fit in fits.values())
+    if not converged:
+        notes.append("To choose a start or fix a parameter, use jaxcis fit with --init or --fix.")
     if json:
         rows = [
             results[row.name].noting([]).document()
             | {"model": row.name, "criterion_stderr": row.criterion_stderr}
             for row in ranking.rows
         ]
-        converged = all(fit.converged for fit in fits.values())
         shell.print_json({"models": rows, "converged": converged, "warnings": notes})
     else:
         report = ranking._report()._replace(above=moves.description.splitlines(), warnings=notes)

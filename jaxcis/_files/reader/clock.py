@@ -8,8 +8,9 @@ import numpy as np
 from jaxcis._files.reader.ages import names_an_age
 from jaxcis._files.reader.cells import sample
 from jaxcis._files.reader.columns import is_row_number, listing, read_numbers
-from jaxcis._files.reader.dates import CLOCK, COMPACT_DATE, interval_start
+from jaxcis._files.reader.dates import CLOCK, COMPACT_DATE, interval_start, interval_starts
 from jaxcis._files.reader.names import all_words, fold, names_a_date, names_a_time, words
+from jaxcis._files.reader.numbers import is_missing
 from jaxcis._files.reader.options import Options
 from jaxcis._files.reader.table import Column, Table
 
@@ -91,8 +92,9 @@ def _named_parts(columns: list[Column]) -> dict[str, Column]:
     for column in columns:
         names = {" ".join(all_words(name)) for name in (column.header, *column.aliases)}
         for part, spellings in _PARTS.items():
-            fits = not names.isdisjoint(spellings) and (part != "minute" or "hour" in parts)
-            if fits and part not in parts and column.kind != "missing":
+            if part == "month" and "hour" in parts and names & {"mm", "mn"}:
+                continue
+            if names.intersection(spellings) and part not in parts and column.kind != "missing":
                 parts[part] = column
                 break
     return parts
@@ -155,6 +157,8 @@ def join_time(
             used, cells = used + clocks, [f"{a} {b}" for a, b in zip(days, hours, strict=True)]
     if len(used) == 1:
         return time, used
+    parts = zip(*(column.cells for column in used), strict=True)
+    cells = ["" if all(map(is_missing, row)) else c for row, c in zip(parts, cells, strict=True)]
     return Column(time.position, " + ".join(c.name for c in used), "date", cells), used
 
 
@@ -174,14 +178,16 @@ def _times_of_day(
     """The columns that hold the time of day, if there are any, and that time in each row."""
     clocks = [column for column in others if _holds_times_of_day(column)]
     if len(clocks) == 1:
-        return clocks, [interval_start(cell) or cell for cell in clocks[0].cells]
+        return clocks, interval_starts(clocks[0].cells) or clocks[0].cells
     parts = _named_parts(others)
     dated = len(days) > 1 or days[0].kind == "date" or COMPACT_DATE.fullmatch(days[0].cells[0])
     if "hour" not in parts or not dated or not _repeat(*days, series):
         return [], []
     used = [parts[name] for name in ("hour", "minute") if name in parts]
     hours = [re.sub(r"(?<=\d)\s*[-–]\s*\d+$", "", cell) for cell in _whole(used[0])]  # "00 - 01"
-    if used[1:] and not all(map(str.isdecimal, _whole(used[1]))):
+    if used[1:] and (
+        used[1].position != used[0].position + 1 or not _whole(used[1])[0].isdecimal()
+    ):
         del used[1]  # a minimum, or millimetres
     minutes = _whole(used[1]) if used[1:] else ["0"] * len(hours)
     return used, [f"{hour}:{minute:0>2}" for hour, minute in zip(hours, minutes, strict=True)]

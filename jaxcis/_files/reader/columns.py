@@ -92,6 +92,9 @@ def read_values(table: Table, columns: list[Column], decimal: str | None) -> np.
     declared = [float(code) for code in _CODE.findall(declarations) if code.count(".") < 2]
     for column, numbers in zip(columns, values.T, strict=True):
         coded = np.isin(numbers, declared)
+        # A code lies outside the range of the true values.
+        true = numbers[~coded & ~np.isnan(numbers)]
+        coded &= (numbers < true.min(initial=np.inf)) | (numbers > true.max(initial=-np.inf))
         if coded.any():
             i = int(np.argmax(coded))
             table.notes.append(

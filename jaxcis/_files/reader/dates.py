@@ -47,7 +47,8 @@ _DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?")
 _FIELD = re.compile(r"\d+|[^\W\d_]+|[^-–/.,'\s]")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
 _ORDINAL = re.compile(r"((?:1[6-9]|20)\d\d)-(\d{3})")  # a year and a day of that year
-_THROUGH = re.compile(r" (?:[-–—]|to|bis) |--|[–—/~]|(?<=:\d\d)-(?=\d\d?:\d\d$)")
+_THROUGH = re.compile(r" (?:[-–—]|to|bis) |--|[–—/~]")
+_TIGHT_END = re.compile(r"(?<=:\d\d)-\d\d?:\d\d$")
 _CENTURY = r"((?:1[6-9]|2[01])\d\d)"
 _SECOND = 1_000_000
 _OR_ELSE = ", put # before a row that is only a remark, or choose another column with --time."
@@ -141,6 +142,15 @@ def interval_start(cell: str) -> str | None:
     return None
 
 
+def interval_starts(cells: Sequence[str]) -> list[str] | None:
+    """Where each cell starts, if the column holds intervals of dates or of times of day."""
+    if interval_start(cells[0]) or interval_start(cells[-1]):
+        return [interval_start(cell) or cell for cell in cells]
+    # In "09:00-10:00" the end looks like a time zone, but one that changes from row to row.
+    ends = {end[0] for cell in cells[:100] if (end := _TIGHT_END.search(cell))}
+    return [_TIGHT_END.sub("", cell) for cell in cells] if len(ends) > 2 else None
+
+
 def _centuries(years: set[str]) -> dict[str, int]:
     """Full years. Two-digit ones form the shortest span that ends at most ten years from now."""
     full = {year: int(year) for year in years}
@@ -204,7 +214,8 @@ def parse_dates(
     if not readings:
         failures = {name: i for name, i in attempts.items() if isinstance(i, int)}
         best = max(failures, key=lambda name: failures[name])
-        how = f" when read {ORDERS[best]} (--date-order {best})" if order or orders[1:] else ""
+        how = f" when read {ORDERS[best]}" if order or orders[1:] else ""
+        how += ", and no --date-order fits every row" if orders[1:] else ""
         valid = [name for name in ORDERS if not isinstance(_reading(split, name), int)]
         raise ValueError(
             f"{cells[failures[best]][:60]!r} at {where(failures[best])} is not a date{how}. "
@@ -286,13 +297,19 @@ def _choose(
     return None, ""
 
 
-def looks_like_months(cells: Sequence[str]) -> bool:
-    """Whether every cell could be a year and a month, with 2020.1 for October."""
-    return all(re.fullmatch(_CENTURY + r"[.,](0[1-9]|1[012]?)", cell) for cell in cells)
+def as_months(numbers: np.ndarray) -> np.ndarray | None:
+    """The months that numbers such as 2020.01 would be, with 2020.1 for October; else None."""
+    if not 1600 < numbers.min() <= numbers.max() < 2200:
+        return None
+    years, months = np.divmod(np.round(100 * numbers).astype(int), 100)
+    exact = np.allclose(years + months / 100, numbers, rtol=0, atol=1e-9)
+    if not exact or months.min() < 1 or months.max() > 12:
+        return None
+    return (12 * (years - 1970) + months - 1).astype("M8[M]").astype("M8[us]")
 
 
 def dates_from_numbers(
-    cells: Sequence[str], numbers: np.ndarray, named_as_date: bool, epoch: datetime.datetime
+    numbers: np.ndarray, named_as_date: bool, epoch: datetime.datetime
 ) -> tuple[np.ndarray, str] | None:
     """Dates that are written as numbers, and the name of the convention; None for plain times.
 
@@ -300,6 +317,8 @@ def dates_from_numbers(
     time, so they are dates only in a column named as such. 2020.01 (a month) and 2020031 (a day of
     the year) are dates there too, and wherever the turn of a year shows them to be.
     """
+    whole = np.abs(numbers).max() < 1e15 and np.array_equal(numbers, np.round(numbers))
+    cells = list(map(str, numbers.astype(np.int64).tolist())) if whole else [""]
     for pattern, template, name in (
         (_CENTURY + r"(\d\d)", r"\1-\2", "yyyymm"),
         (_CENTURY + r"(\d\d)(\d\d)", r"\1-\2-\3", "yyyymmdd"),
@@ -309,9 +328,9 @@ def dates_from_numbers(
         if all(re.fullmatch(pattern, cell) for cell in cells):
             with suppress(ValueError):
                 return np.array([re.sub(pattern, template, c) for c in cells], "M8[us]"), name
-    gaps = np.abs(np.diff(numbers))
-    if looks_like_months(cells) and (named_as_date or np.isclose(gaps, 0.89).any()):
-        return np.array([f"{c[:4]}-{c[5:]:0<2}" for c in cells], "M8[us]"), "yyyy.mm"
+    months = as_months(numbers)
+    if months is not None and (named_as_date or np.isclose(np.abs(np.diff(numbers)), 0.89).any()):
+        return months, "yyyy.mm"
     if all(re.fullmatch(_CENTURY + r"[0-3]\d\d", cell) for cell in cells):
         days = rough_dates([f"{cell[:4]}-{cell[4:]}" for cell in cells])
         if days is not None and (named_as_date or np.ptp(numbers // 1000)):

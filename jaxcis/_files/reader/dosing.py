@@ -16,11 +16,11 @@ _IGNORED = re.compile(rf"{COMMENT.pattern}|@|[Cc](?![A-Za-z_])")
 
 
 def _are_event_records(names: set[str]) -> bool:
-    # Any one of these names may mean something else, as MDV does among tickers.
+    # On its own, AMT or MDV may mean something else, such as a ticker.
     items = names & {"id", "time", "dv", "amt", "evid", "mdv"}
-    if items & {"amt", "evid", "mdv"}:
-        return len(items) > 2 or "dv" in items or ("time" in items and "amt" not in items)
-    return len(items) == 3 and "c" in names
+    if items & {"amt", "mdv"}:
+        return len(items) > 2 or bool(items & {"dv", "evid"}) or items == {"time", "mdv"}
+    return "evid" in items or (len(items) == 3 and "c" in names)
 
 
 def comment_marks(grid: Grid) -> re.Pattern[str]:
@@ -57,11 +57,8 @@ def _observed_rows(table: Table, items: dict[str, Column], series: Column | None
         columns = [items[name] for name in names if name in items]
         return {i for c in columns for i, cell in enumerate(c.cells) if not _is_zero(cell)}
 
-    first = table.columns[0]
-    marks = items.get("c") is first and first.kind != "number"
-    ignored = {
-        i for i in rows if marks and first.cells[i][:1].isalpha() and not _is_zero(first.cells[i])
-    }
+    marks = items["c"].cells if "c" in items else []
+    ignored = {i for i, cell in enumerate(marks) if cell[:1] in ("C", "c")}
     rule: list[str] = [name for name in ("mdv", "evid") if name in items] or ["amt"]
     events = flagged(*rule) - ignored
     for left_out, why in ((ignored, "marked in column C"), (events, _reason(rule))):

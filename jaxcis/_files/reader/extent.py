@@ -48,9 +48,9 @@ class Layout:
         return [self.cell(i, j) for j, name in enumerate(self.profile) if name in _VALUES]
 
     def is_heading(self, i: int) -> bool:
-        """Whether row `i` has a word over every column of values, except perhaps the first."""
-        first, *rest = map(kind, self.value_cells(i))
-        return self.roles[i] == "text" and set(rest or [first]) == {"text"}
+        """Whether row `i` has a word over every column of values, or all but one of several."""
+        kinds = list(map(kind, self.value_cells(i)))
+        return self.roles[i] == "text" and kinds.count("text") >= max(len(kinds) - 1, 1)
 
     def headings_above(self, start: int) -> list[list[str]]:
         above = range(max(start - MAX_HEADER_ROWS, 0), start)
@@ -129,11 +129,9 @@ def _role(form: tuple[str, ...], profile: list[str], key: int, spaced: bool) -> 
     beyond = form[len(profile) :].count("text")
     # Between spaces, a sentence with a number in it splits into something like a row.
     prose = spaced and clashes + beyond > matches and (beyond > 0 or matches == 1)
-    if prose or (not matches and "text" in form and (clashes or beyond or not pairs)):
+    if prose or (not matches and (clashes or beyond or form == ("text",))):
         return "text"
     keyed = form[key : key + 1] == (profile[key],)
-    if not matches and not keyed and "text" in form and profile[form.index("text")] != "text":
-        return "text"
     return "sound" if keyed and not clashes and "number" in form else "partial"
 
 
@@ -163,15 +161,20 @@ def _starts_anew(layout: Layout, sound: list[int], first: int, k: int, panel: bo
     known = layout.headings_above(sound[first])
     headers = [i for i in words if layout.is_heading(i)]
     renamed = [i for i in headers if grid.rows[i] not in known]
-    double_spaced = k - first > 1 and grid.has_blank_between(sound[k - 2], last)
+    pair = sound[k - 2 : k] if k - first > 1 else [following, *sound[k : k + 2]][-2:]
+    double_spaced = grid.has_blank_between(*pair)
     apart = grid.has_blank_between(last, following) and not double_spaced
     alike = len(grid.rows[last]) == len(grid.rows[following])
     order = _order(layout, sound, first, k)
     if order == "continues" and (alike or k - first > 2):
         return apart and any(names_a_time(layout.cell(i, layout.key)) for i in renamed)
-    if renamed and (apart or len(words) > 1 or not alike or not known):
+    # Over a single column, any stray word looks like a header.
+    wide = len(layout.value_cells(last)) > 1
+    preamble = not known and k - first <= 2
+    if renamed and (apart or (wide and (len(words) > 1 or not alike or preamble))):
         return True
-    if panel or (alike and order != "restarts"):
+    titled = apart and bool(headers) and any(grid.rows[i] not in known for i in words)
+    if panel or not wide or (alike and order != "restarts" and not titled):
         return False
     remarks = [i for i in words if layout.roles[i] == "comment"]
     if remarks == words and not apart:

@@ -36,18 +36,41 @@ def find_header(layout: Layout, body: list[int], floor: int) -> Header:
         if re.search(r"[^\W_]", COMMENT.sub("", "".join(grid.rows[i]), count=1))  # not a rule
     ]
     widest, commonest = max(lengths), lengths.most_common(1)[0][0]
-    if above and _lacks_a_name_for_row_names(layout, above[0], body, widest):
-        return Header({above[0]: ["", *grid.rows[above[0]]]}, above[0], row_names=True)
+    if not above:
+        return Header({})
+    nearest = grid.rows[above[0]]
+    if _lacks_a_name_for_row_names(
+        layout, above[0], names := _with_clock(layout, nearest, 1), body, widest
+    ):
+        return Header({above[0]: ["", *names]}, above[0], row_names=True)
     # A stray long row must not hide the header, against which it will be reported.
     for width in dict.fromkeys((widest, commonest)):
         if rows := _stack(layout, above[:MAX_HEADER_ROWS], body, width):
             return Header(dict(sorted(rows.items())), _main_row(layout, rows))
+    # Too few names may mean that a space has cut numbers in two, which the rows' widths will show.
+    listed = layout.roles[above[0]] == "text" and not _PROSE.search(" ".join(nearest))
+    if grid.spaced and listed and 1 < len(nearest) < widest and names_a_time(nearest[0]):
+        return Header({above[0]: nearest}, above[0])
     return Header({})
 
 
-def _lacks_a_name_for_row_names(layout: Layout, i: int, body: list[int], width: int) -> bool:
-    grid, names = layout.grid, layout.grid.rows[i]
-    if grid.sheet is not None or len(names) != width - 1 or not all(names):
+def _with_clock(layout: Layout, names: list[str], shift: int = 0) -> list[str]:
+    """Names with a blank one for the time of day, where a space parts that from its date.
+
+    The first name belongs to column `shift`.
+    """
+    after = layout.key + 1
+    clock = layout.cell(layout.roles.index("sound"), after)
+    if layout.grid.spaced and layout.profile[layout.key] == "date" and CLOCK.fullmatch(clock):
+        return [*names[: after - shift], "", *names[after - shift :]]
+    return names
+
+
+def _lacks_a_name_for_row_names(
+    layout: Layout, i: int, names: list[str], body: list[int], width: int
+) -> bool:
+    grid = layout.grid
+    if grid.sheet is not None or len(names) != width - 1 or not all(grid.rows[i]):
         return False
     labels = [grid.rows[k][0] for k in body]
     if layout.roles[i] == "comment" or len(set(labels)) < len(labels):
@@ -106,8 +129,9 @@ def _names_in(
         line = COMMENT.sub(lambda mark: " " * len(mark[0]), line, count=1)
     whole = [] if grid.spaced else [row[: filled(row)], row[1 : filled(row)]]
     for names in (*whole, *_splittings(line, layout)):
-        timed = any(map(names_a_time, names))
-        if len(names) == width and (timed or not _PROSE.search(line.strip())):
+        plausible = (grid.spaced or names in whole) and "number" not in map(kind, names)
+        plausible = plausible and not _PROSE.search(line.strip())
+        if len(names) == width and (plausible or any(map(names_a_time, names))):
             return names
     if not grid.spaced:
         return row if len(row) > width and any(map(names_a_time, row)) else None
@@ -126,14 +150,11 @@ def _splittings(line: str, layout: Layout) -> list[list[str]]:
     line = line.strip()
     # A unit in brackets belongs to the name before it.
     singles = re.findall(r'(?:"[^"]*"|[^\s(\[]+)(?:\s*[(\[][^)\]]*[)\]]\S*)?|\S+', line)
-    ways = [re.split(r"\s{2,}", line), line.split(), singles]
+    ways = [re.split(r"\s{2,}", line), line.split(), singles, _with_clock(layout, singles)]
     # Commas and a label such as "Columns:" mark a list only if it starts with the time.
     listed = re.sub(r"^\w[\w ]*:\s+", "", line)
     lists = (re.split(r"\s*[,;]\s*", listed), listed.split())
     ways = [names for names in lists if names and names_a_time(names[0])] + ways
-    first = layout.grid.rows[layout.roles.index("sound")]
-    if layout.profile[0] == "date" and first[1:] and CLOCK.fullmatch(first[1]):
-        ways.append([*singles[:1], "", *singles[1:]])  # one name for a date and its time of day
     return [[name.strip('",') for name in names] for names in ways]
 
 

@@ -79,7 +79,11 @@ def find_table(grid: Grid, options: Options, comment: re.Pattern[str] = COMMENT)
     _report_skipped(layout, extents, extent, body, header, notes, warnings)
     if header.row_names:
         notes.append("The first field of each row is a row name.")
-    outside = (i for i, role in enumerate(layout.roles) if role != "sound" and i not in extent)
+    remarks = (
+        " ".join(grid.rows[i])
+        for i, role in enumerate(layout.roles)
+        if role == "comment" or not (role == "sound" or i in extent or i in header.rows)
+    )
     return Table(
         columns=_columns(rows, header),
         lines=[grid.lines[i] for i in body],
@@ -89,7 +93,7 @@ def find_table(grid: Grid, options: Options, comment: re.Pattern[str] = COMMENT)
         has_header=header.main is not None,
         header_is_comment=header.main is not None and layout.roles[header.main] == "comment",
         has_row_names=header.row_names,
-        remarks="\n".join(" ".join(grid.rows[i]) for i in outside if i not in header.rows),
+        remarks="\n".join(remarks),
         notes=notes,
         warnings=warnings,
     )
@@ -147,10 +151,13 @@ def _report_skipped(
         notes.append(f"Skipped {counted(above, word)} above the data, from {grid.place(first)}.")
     if len(header.rows) > 1:
         notes.append(f"The header has {len(header.rows)} {word}s, and each can name a column.")
+    named = [i for i, row in header.rows.items() if any(map(names_a_time, row))]
+    below_names = min([*named, extent.start - 2])
     for i in range(extent.start):
-        decimals = any(re.search(r"\d[.,]\d", cell) for cell in layout.value_cells(i))
-        next_above = i == extent.start - 1 and layout.roles[i] != "comment" and decimals
-        if i not in tabled and (layout.roles[i] == "sound" or next_above):
+        decimals = layout.roles[i] != "comment" and any(
+            re.search(r"\d[.,]\d", cell) for cell in layout.value_cells(i)
+        )
+        if i not in tabled and (layout.roles[i] == "sound" or (decimals and i > below_names)):
             place = grid.place(i)
             warnings.append(
                 f"{place[0].upper()}{place[1:]} is read as a heading. "

@@ -33,7 +33,7 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         lines = [line.replace("\t", " ").strip() for line in lines]
     mark = delimiter or "\x1f"
     reader = csv.reader(
-        (_closed(line) + "\n" for line in lines), delimiter=mark, skipinitialspace=True
+        (_closed(line, delimiter) + "\n" for line in lines), delimiter=mark, skipinitialspace=True
     )
     start = 1
     try:
@@ -43,8 +43,6 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
                 for line in lines[start + 1 : reader.line_num]
             ):
                 raise csv.Error("a quote opens there and swallows the rows below")
-            if reader.line_num > start and delimiter == " ":
-                raise csv.Error("a quote opens there and is not closed")
             # Writers of a single column mark a missing value with a pair of quotes.
             quoted_blank = lines[start - 1] == '""'
             yield start, ["NA"] if quoted_blank else [cell.strip(INVISIBLE) for cell in row]
@@ -53,9 +51,10 @@ def _split(lines: list[str], delimiter: str) -> Iterator[tuple[int, list[str]]]:
         raise ValueError(f"Cannot read line {start}: {error}. Check its quotes.") from None
 
 
-def _closed(line: str) -> str:
-    """A quotation may run over several lines of a comment, without making them one cell."""
-    return line.replace('"', "") if line.count('"') % 2 and COMMENT.match(line) else line
+def _closed(line: str, delimiter: str) -> str:
+    """A quotation may run over several lines of prose, without making them one cell."""
+    stray = line.count('"') % 2 and (delimiter == " " or COMMENT.match(line))
+    return line.replace('"', "") if stray else line
 
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:

@@ -7,10 +7,10 @@ import numpy as np
 from jaxcis._files.reader.ages import oriented
 from jaxcis._files.reader.columns import read_numbers
 from jaxcis._files.reader.dates import (
+    as_months,
     dates_from_numbers,
     hours_of,
-    interval_start,
-    looks_like_months,
+    interval_starts,
     parse_dates,
 )
 from jaxcis._files.reader.names import names_a_date
@@ -19,6 +19,7 @@ from jaxcis._files.reader.table import Column, Table
 from jaxcis._model.arrays import as_float
 from jaxcis._model.observations import Rows, is_rounded_clock, number_series
 
+_SUMMER_TIME = re.compile(r"\b(?:[CEW]EST|BST|[ECMP]DT)\b")
 _RANGE = re.compile(r"(\d+(?:\.\d+)?) ?(?:[-–/]|to) ?(\d+(?:\.\d+)?)")
 
 
@@ -29,7 +30,7 @@ def read_times(table: Table, time: Column, ids: np.ndarray, options: Options) ->
         return table.where(time, i)
 
     cells, step = time.cells, options.step
-    if time.kind != "number" and (starts := _interval_starts(cells)):
+    if time.kind != "number" and (starts := interval_starts(cells) or _range_starts(cells)):
         table.notes.append("Each row is placed at the start of its interval.")
         kind = "number" if _RANGE.fullmatch(cells[0]) else time.kind
         time = Column(time.position, time.header, kind, cells := starts, time.aliases)
@@ -41,6 +42,10 @@ def read_times(table: Table, time: Column, ids: np.ndarray, options: Options) ->
         table.notes.append(f"Times are in hours: {cells[-1]!r} is {hours[-1]:.6g}.")
         return np.array(hours)
     if time.kind != "number":
+        if summer := _SUMMER_TIME.search(time.header):
+            table.notes.append(
+                f"Times are used as written, so a change to or from {summer[0]} is an hour out."
+            )
         return parse_dates(
             cells, order=options.date_order, ids=ids, step=step, where=where, notes=table.notes
         )
@@ -49,10 +54,8 @@ def read_times(table: Table, time: Column, ids: np.ndarray, options: Options) ->
     return _numeric_times(table, time, options)
 
 
-def _interval_starts(cells: list[str]) -> list[str] | None:
-    """Where each interval starts, if the column holds intervals such as "1990-1994"."""
-    if interval_start(cells[0]) or interval_start(cells[-1]):
-        return [interval_start(cell) or cell for cell in cells]
+def _range_starts(cells: list[str]) -> list[str] | None:
+    """Where each cell starts, if the column holds ranges of numbers such as "1990-1994"."""
     ranges = [_RANGE.fullmatch(cell) for cell in cells] if _RANGE.fullmatch(cells[0]) else [None]
     # "2020-01" and "01/2020" are months: the ends of a range are alike, or meet the next range.
     if all(found and float(found[1]) < float(found[2]) for found in ranges):
@@ -66,7 +69,7 @@ def _interval_starts(cells: list[str]) -> list[str] | None:
 def _numeric_times(table: Table, time: Column, options: Options) -> np.ndarray:
     numbers, first = read_numbers(table, time, options.decimal, "--time"), time.cells[0]
     dated = any(map(names_a_date, (time.header, *time.aliases)))
-    if converted := dates_from_numbers(time.cells, numbers, dated, table.epoch):
+    if converted := dates_from_numbers(numbers, dated, table.epoch):
         table.notes.append(f"Dates are read as {converted[1]}.")
         return converted[0]
     low, high = numbers.min(), numbers.max()
@@ -80,7 +83,7 @@ def _numeric_times(table: Table, time: Column, options: Options) -> np.ndarray:
     times = oriented(table, time, numbers)
     if options.step is None and times is numbers:
         counts = 10_000 < low < high < 60_000 or 1e8 < low < high < 5e12
-        if counts or (len(numbers) > 2 and looks_like_months(time.cells)):
+        if counts or (len(numbers) > 2 and as_months(numbers) is not None):
             what = "spreadsheet dates or Unix timestamps" if counts else "years and months"
             table.warnings.append(
                 f"Times such as {first!r} are used as they are. If they are {what}, "

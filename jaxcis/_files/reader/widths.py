@@ -3,7 +3,7 @@
 from jaxcis._files.reader.alignment import column_spans, place_cells
 from jaxcis._files.reader.cells import Grid, filled, sample
 from jaxcis._files.reader.header import Header
-from jaxcis._files.reader.numbers import is_missing, is_number
+from jaxcis._files.reader.numbers import is_number
 from jaxcis._model.text import counted
 
 
@@ -56,6 +56,11 @@ def _may_be_cut(row: list[str], delimiter: str) -> bool:
     return any(is_number(a + delimiter + b) for a, b in zip(row[1:], row[2:], strict=False) if b)
 
 
+def _is_bare_time(grid: Grid, i: int) -> bool:
+    """Whether a row has one cell, at the very start of its line."""
+    return len(grid.rows[i]) == 1 and not grid.raw(i)[0].isspace()
+
+
 def _place_short_rows(
     grid: Grid,
     body: list[int],
@@ -67,8 +72,10 @@ def _place_short_rows(
 ) -> None:
     """A short row lacks its last cells, unless columns that line up show a gap elsewhere."""
     full = [k for k, row in enumerate(rows) if len(row) >= width]
-    lines = (grid.raw(body[k]) for k in sample(full, 1000))
-    columns = column_spans(lines, width) if grid.spaced else []
+    lines = [grid.raw(body[k]) for k in sample(full, 1000)] if grid.spaced else []
+    # With single spaces throughout, columns line up only by chance.
+    padded = grid.spaced and any("  " in grid.raw(body[k]).rstrip() for k in (*full[:9], *short))
+    columns = column_spans(lines, width) if padded else []
     unsure, moved = [], False
     for k in short:
         placed = place_cells(grid.raw(body[k]), columns) if columns else None
@@ -76,7 +83,7 @@ def _place_short_rows(
             moved |= not all(placed[: len(rows[k])])
             rows[k] = placed
         # A record that starts late or ends early leaves its short rows at one end.
-        elif grid.spaced and full[0] < k < full[-1] and not all(map(is_missing, rows[k][1:])):
+        elif grid.spaced and full[0] < k < full[-1] and not _is_bare_time(grid, body[k]):
             unsure.append(k)
     how = "cells are placed as they line up" if moved else "the last cells are taken as missing"
     notes.append(
