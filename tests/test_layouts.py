@@ -153,6 +153,8 @@ LAYOUTS = {
     "day of year in one cell": ("date,x\n" + rows("{d:%Y-%j},{v}"), {}, DAILY),
     "day of year as a number": (rows("{d:%Y%j},{v}"), {}, DAILY),
     "calendar with no header": (rows("{d.year} {d.month} {d.day} {v}"), {}, DAILY),
+    "degree days": ("year,month,dd\n" + rows("{y},{m},{v}"), {}, MONTHLY),
+    "rainfall": ("year,day,mm\n" + rows("{d.year},{doy},{v}"), {}, DAILY),
     "buoy": (
         "#YY  MM DD hh mm WSPD\n#yr  mo dy hr mn  m/s\n" + hours("{a:%Y %m %d %H %M} {v}"),
         {},
@@ -310,6 +312,11 @@ def test_a_row_is_never_dropped_in_silence(read):
 def test_a_space_in_each_number_is_not_taken_for_a_further_column(read):
     with pytest.raises(ValueError, match="Line 2 has 3 fields"):
         read("year value\n2000 1 234\n2001 1 250\n2002 1 300\n", columns=2)
+
+
+def test_rows_that_look_like_more_of_the_header_get_a_warning(read):
+    text = "id,t,n\nA,0,5\nA,1,6\n" + rows("7,{k},{n}")
+    assert "Line 2" in read(text, series=1, columns=3).warnings[0]
 
 
 def test_local_times_are_mentioned(read):

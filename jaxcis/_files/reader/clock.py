@@ -23,15 +23,19 @@ _PARTS = {
     "hour": ("hour", "hours", "hr", "hh"),
     "minute": ("minute", "min", "mm", "mn"),
 }
+_MONTH = re.compile(r"0?[1-9]|1[012]")
+_PLAIN_CALENDARS = ("year month day", "year month", "year quarter")
 
 
-def find_time(table: Table, free: list[Column], options: Options) -> Column | None:
+def find_time(
+    table: Table, free: list[Column], series: Column | None, options: Options
+) -> Column | None:
     """The time among the `free` columns: dates, else a telling name, else a rising first column."""
     dated = [c for c in free if c.kind == "date"]
     named = [c for c in free if names_a_time(c.header) and c.kind != "missing"]
     found = [c for c in dated if c in named] or dated or named
     found = found or [c for c in free if all(map(COMPACT_DATE.fullmatch, c.cells))]
-    parts = [] if dated else _calendar_parts(free, options)
+    parts = [] if dated else _calendar_parts(free, series, options)
     if parts and (not found or found[0] in parts):
         return parts[0]
     found = found or [c for c in free if c.kind == "number" and names_an_age(c)]
@@ -87,12 +91,13 @@ def _holds_times_of_day(column: Column) -> bool:
 
 
 def _named_parts(columns: list[Column]) -> dict[str, Column]:
-    """The columns named as a year, a month and so on. After an hour, "mm" is the minute."""
+    """The columns named as a year, a month and so on. "mm" may also be minutes or rainfall."""
     parts: dict[str, Column] = {}
     for column in columns:
         names = {" ".join(all_words(name)) for name in (column.header, *column.aliases)}
         for part, spellings in _PARTS.items():
-            if part == "month" and "hour" in parts and names & {"mm", "mn"}:
+            short = part == "month" and names & {"mm", "mn"}
+            if short and ("hour" in parts or not all(map(_MONTH.fullmatch, sample(column.cells)))):
                 continue
             if names.intersection(spellings) and part not in parts and column.kind != "missing":
                 parts[part] = column
@@ -106,15 +111,17 @@ def _repeat(*columns: Column | None) -> bool:
     return len(set(rows)) < len(rows)
 
 
-def _calendar_parts(columns: list[Column], options: Options) -> list[Column]:
+def _calendar_parts(columns: list[Column], series: Column | None, options: Options) -> list[Column]:
     """Columns of a year and its month (and day), quarter or day."""
     parts = _named_parts(columns) or (_unnamed_parts(columns) if options.step is None else {})
-    for names in ("year month day", "year month", "year quarter", "year doy", "year day"):
+    for names in (*_PLAIN_CALENDARS, "year doy", "year day"):
         if parts.keys() >= set(names.split()):
             found = [parts[name] for name in names.split()]
-            # Beside one row for each year, a day or an abbreviation may be the thing observed.
-            spelled_out = names != "year day" and " ".join(fold(c.header) for c in found) == names
-            return found if (spelled_out and "doy" not in names) or _repeat(found[0]) else []
+            # "dd" may be degree days, and a day of the year may be the thing observed. So a
+            # doubtful name counts only if the rows cannot be told apart without its column.
+            plain = names in _PLAIN_CALENDARS and names == " ".join(fold(c.header) for c in found)
+            if plain or _repeat(*found[:-1], series):
+                return found
     return []
 
 
@@ -140,7 +147,7 @@ def join_time(
 ) -> tuple[Column, list[Column]]:
     """Join a time that is spread over several columns; also return the columns used."""
     columns = sorted({c.position: c for c in (time, *free)}.values(), key=lambda c: c.position)
-    used = _calendar_parts(columns, options) if time.kind != "date" else []
+    used = _calendar_parts(columns, series, options) if time.kind != "date" else []
     by_day_of_year = len(used) == 2 and _is_day(used[1])
     if time not in used or (by_day_of_year and time is used[1] and not _repeat(time, series)):
         used, cells = [time], time.cells

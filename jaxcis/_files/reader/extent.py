@@ -80,6 +80,7 @@ def find_layout(grid: Grid, comment: re.Pattern[str] = COMMENT) -> Layout:
         )
     profile, key = _profile(counts)
     role = {form: _role(form, profile, key, grid.spaced) for form in seen}
+    # In a column of labels, a mark that is joined to a word may be part of the label.
     roles: list[Role] = [
         "comment"
         if mark and (role[form] != "sound" or not row[0][1:] or profile[0] != "text")
@@ -176,10 +177,10 @@ def _starts_anew(layout: Layout, sound: list[int], first: int, k: int, panel: bo
     titled = apart and bool(headers) and any(grid.rows[i] not in known for i in words)
     if panel or not wide or (alike and order != "restarts" and not titled):
         return False
-    remarks = [i for i in words if layout.roles[i] == "comment"]
-    if remarks == words and not apart:
+    if not apart and all(layout.roles[i] == "comment" for i in words):
         # Rows that are commented out, or a remark after a row or two, introduce nothing.
-        struck_out = all("number" in map(kind, grid.rows[i][2 * grid.spaced + 1 :]) for i in words)
+        skip = 3 if grid.spaced else 1  # "# run 2" is a title
+        struck_out = all("number" in map(kind, grid.rows[i][skip:]) for i in words)
         return k - first > 2 and not struck_out
     return apart or len(words) > 1
 
@@ -232,7 +233,7 @@ def _first_row(layout: Layout, start: int, floor: int) -> int:
 
 def _last_row(layout: Layout, start: int, last: int, ceiling: int) -> int:
     """Take in the damaged and the empty rows below the last sound one, but no totals or notes."""
-    strays = 0
+    strays, adjoining = 0, True
     for i in range(last + 1, ceiling):
         if layout.roles[i] == "comment" or (
             ceiling < len(layout.roles) and layout.roles[i] == "text"
@@ -242,10 +243,10 @@ def _last_row(layout: Layout, start: int, last: int, ceiling: int) -> int:
         keyless = layout.profile[layout.key] == "number" and is_missing(layout.cell(i, layout.key))
         empty = keyless and "text" not in kinds and ("number" in kinds or _is_blank(layout, i))
         if layout.roles[i] == "partial" and (empty or _belongs(layout, i, i - 1)):
-            last, strays = i, 0
+            last, strays, adjoining = i, 0, True
         elif layout.grid.has_blank_between(i - 1, i) or layout.is_heading(i):
-            strays = -ceiling
-        elif (strays := strays + ("number" in kinds)) > _MAX_SUMMARY_ROWS:
+            adjoining = False
+        elif adjoining and (strays := strays + ("number" in kinds)) > _MAX_SUMMARY_ROWS:
             last = i  # too many to be a footer: let the parsers name the first bad cell
     rows = layout.grid.rows
     while last > start and any(

@@ -185,7 +185,7 @@ def _assign(
             "--series, and only once."
         )
     free = [column for column in table.columns if column not in given]
-    clock = clock or find_time(table, free, options)
+    clock = clock or find_time(table, free, series, options)
     if clock:
         clock, used = join_time(clock, free, series, options)
         free = [column for column in free if column not in used]

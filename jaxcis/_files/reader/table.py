@@ -139,12 +139,12 @@ def _report_skipped(
     tabled = {i for other in extents if other != extent and len(other) > 1 for i in other}
 
     def may_be_data(i: int) -> bool:
-        cells = grid.rows[i]
         if i in tabled or layout.roles[i] == "comment":
             return False
-        if i == extent.stop and re.search(r"\d[.,]\d", " ".join(cells)) and not grid.spaced:
+        if i == extent.stop and (_has_decimals(grid.rows[i]) or layout.has_key(i)):
             return True
-        return "number" in map(kind, cells) and not (grid.spaced and layout.roles[i] == "text")
+        prose = grid.spaced and layout.roles[i] == "text"
+        return "number" in map(kind, grid.rows[i]) and not prose
 
     if above := extent.start - len(header.rows):
         first = next(i for i in range(extent.start) if i not in header.rows)
@@ -152,12 +152,14 @@ def _report_skipped(
     if len(header.rows) > 1:
         notes.append(f"The header has {len(header.rows)} {word}s, and each can name a column.")
     named = [i for i, row in header.rows.items() if any(map(names_a_time, row))]
-    below_names = min([*named, extent.start - 2])
     for i in range(extent.start):
-        decimals = layout.roles[i] != "comment" and any(
-            re.search(r"\d[.,]\d", cell) for cell in layout.value_cells(i)
-        )
-        if i not in tabled and (layout.roles[i] == "sound" or (decimals and i > below_names)):
+        # Titles and details of an export stand above the names, so numbers below them are suspect.
+        if named and i > named[0]:
+            suspect = "number" in map(kind, layout.value_cells(i)) and i not in named
+        else:
+            suspect = i == extent.start - 1 and _has_decimals(layout.value_cells(i))
+        role = layout.roles[i]
+        if i not in tabled and role != "comment" and (suspect or role == "sound"):
             place = grid.place(i)
             warnings.append(
                 f"{place[0].upper()}{place[1:]} is read as a heading. "
@@ -173,6 +175,10 @@ def _report_skipped(
         (warnings if any(map(may_be_data, below)) else notes).append(
             f"Skipped {counted(len(below), word)} below the data, from {grid.place(below[0])}."
         )
+
+
+def _has_decimals(cells: list[str]) -> bool:
+    return any(re.search(r"\d[.,]\d", cell) for cell in cells)
 
 
 def _columns(rows: list[list[str]], header: Header) -> list[Column]:
