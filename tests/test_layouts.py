@@ -281,6 +281,7 @@ def test_event_records(read, text):
 
 def test_names_from_pharmacology_alone_drop_no_row(read):
     assert read("date,AMT,MDV\n" + rows("{d},{v},{w}"), columns="AMT").values.tolist() == LEVELS
+    assert read("id,time,amt\n" + rows("A,{k},{k}")).values.tolist() == STEPS.tolist()
 
 
 @pytest.mark.parametrize("stray", ["sensor offline", "ERROR,ERROR", "\nlost,signal", "7.5,?!"])

@@ -188,7 +188,12 @@ def test_a_keyword_that_is_named_settles_it(read, content, options, advice, then
             "00,1\n2021-10-31 02:00,2\n2021-10-31 02:00",
             "00+02,1\n2021-10-31 02:00+02,2\n2021-10-31 02:00+01",
         ),
-        ("TIME,DV,CMT,MDV\n0,1,1,0\n1,2,1,0\n2,3,1,0\n3,9,2,0\n", "Set MDV to 1", "9,2,0", "9,2,1"),
+        (
+            "TIME,DV,CMT,MDV\n0,1,1,0\n1,2,1,0\n2,3,1,0\n3,9,2,0\n",
+            "rows of only one",
+            "3,9,2,0",
+            "",
+        ),
     ],
 )
 def test_an_edit_that_is_advised_mends_the_file(read, text, advice, old, new):

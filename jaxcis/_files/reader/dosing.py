@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 
 from jaxcis._files.reader.cells import COMMENT, Grid
-from jaxcis._files.reader.columns import find_column
+from jaxcis._files.reader.columns import find_column, find_columns
 from jaxcis._files.reader.names import words
 from jaxcis._files.reader.numbers import is_missing
 from jaxcis._files.reader.options import Options
@@ -35,7 +35,7 @@ def observations(table: Table, options: Options) -> tuple[Table, Options]:
     Any other kind of table is returned as it is.
     """
     items = {" ".join(words(n)): c for c in table.columns for n in (*c.aliases, c.header)}
-    if not _are_event_records(set(items)):
+    if not _are_event_records(set(items)) or _amount_is_observed(table, items, options):
         return table, options
     if options.columns is None and "dv" in items:
         options = replace(options, columns=items["dv"].position)
@@ -49,6 +49,15 @@ def observations(table: Table, options: Options) -> tuple[Table, Options]:
     return table.take(_observed_rows(table, items, series)), options
 
 
+def _amount_is_observed(table: Table, items: dict[str, Column], options: Options) -> bool:
+    """Whether AMT is the quantity to fit, in a table with none of NONMEM's other marks."""
+    if items.keys() & {"dv", "evid", "mdv"}:
+        return False
+    if options.columns is None:
+        return len(table.columns) == 3 or not any(map(_is_zero, items["amt"].cells))
+    return items["amt"] in find_columns(table, options.columns)
+
+
 def _observed_rows(table: Table, items: dict[str, Column], series: Column | None) -> list[int]:
     """The rows that are not ignored, and have MDV and EVID 0 or, lacking both, no dose."""
     rows = range(len(table.lines))
@@ -58,7 +67,7 @@ def _observed_rows(table: Table, items: dict[str, Column], series: Column | None
         return {i for c in columns for i, cell in enumerate(c.cells) if not _is_zero(cell)}
 
     marks = items["c"].cells if "c" in items else []
-    ignored = {i for i, cell in enumerate(marks) if cell[:1] in ("C", "c")}
+    ignored = {i for i, cell in enumerate(marks) if _IGNORED.match(cell)}
     rule: list[str] = [name for name in ("mdv", "evid") if name in items] or ["amt"]
     events = flagged(*rule) - ignored
     for left_out, why in ((ignored, "marked in column C"), (events, _reason(rule))):
@@ -78,7 +87,7 @@ def _observed_rows(table: Table, items: dict[str, Column], series: Column | None
         if name in items and len({items[name].cells[i] for i in kept}) > 1:
             table.warnings.append(
                 f"Observations with different {name.upper()} are read as one quantity. "
-                "Set MDV to 1 in the rows of the others."
+                "Keep the rows of only one."
             )
     return kept
 

@@ -154,8 +154,8 @@ def _report_skipped(
     named = [i for i, row in header.rows.items() if any(map(names_a_time, row))]
     for i in range(extent.start):
         # Titles and details of an export stand above the names, so numbers below them are suspect.
-        if named and i > named[0]:
-            suspect = "number" in map(kind, layout.value_cells(i)) and i not in named
+        if named and i > named[-1]:
+            suspect = "number" in map(kind, layout.value_cells(i))
         else:
             suspect = i == extent.start - 1 and _has_decimals(layout.value_cells(i))
         role = layout.roles[i]
@@ -178,7 +178,8 @@ def _report_skipped(
 
 
 def _has_decimals(cells: list[str]) -> bool:
-    return any(re.search(r"\d[.,]\d", cell) for cell in cells)
+    """Whether a cell holds a number with a fraction, as opposed to a name such as PM2.5."""
+    return any(re.search(r"\b\d+[.,]\d", cell) for cell in cells)
 
 
 def _columns(rows: list[list[str]], header: Header) -> list[Column]:

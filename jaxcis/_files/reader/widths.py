@@ -73,15 +73,15 @@ def _place_short_rows(
     """A short row lacks its last cells, unless columns that line up show a gap elsewhere."""
     full = [k for k, row in enumerate(rows) if len(row) >= width]
     lines = [grid.raw(body[k]) for k in sample(full, 1000)] if grid.spaced else []
-    # With single spaces throughout, columns line up only by chance.
-    padded = grid.spaced and any("  " in grid.raw(body[k]).rstrip() for k in (*full[:9], *short))
-    columns = column_spans(lines, width) if padded else []
+    columns = column_spans(lines, width)
+    padded = any("  " in line.rstrip() for line in lines)
     unsure, moved = [], False
     for k in short:
         placed = place_cells(grid.raw(body[k]), columns) if columns else None
-        if placed is not None:
-            moved |= not all(placed[: len(rows[k])])
-            rows[k] = placed
+        gap = placed is not None and not all(placed[: len(rows[k])])
+        # With single spaces throughout, the first cells line up wherever they belong.
+        if placed is not None and (padded or gap):
+            rows[k], moved = placed, moved or gap
         # A record that starts late or ends early leaves its short rows at one end.
         elif grid.spaced and full[0] < k < full[-1] and not _is_bare_time(grid, body[k]):
             unsure.append(k)
