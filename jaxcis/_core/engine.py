@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._core.lanes import lanewise
 from jaxcis._core.schedule import Schedule, Slot
 
@@ -40,7 +41,9 @@ def per_slot(
 ) -> Any:
     """As `run`, but return every step's output, in shape (steps, lanes, ...)."""
     paths, lanes = schedule.finished.shape[0], schedule.path.shape[1]
-    leaves, structure = jax.tree.flatten(inputs)
+    # Under `shard_map`, this sums the gradient of shared inputs over devices once, after the loop.
+    axes = meshes.varying_axes((schedule, inputs))
+    leaves, structure = jax.tree.flatten(meshes.vary(inputs, axes))
     index = jnp.minimum(schedule.path, paths - 1)
     # One gather outside the loop has one scatter as its derivative, rather than one per step.
     own = {
@@ -61,16 +64,17 @@ def per_slot(
         return jax.tree.map(lambda x: jnp.zeros((*axes, *x.shape), x.dtype), types)
 
     state = zeros(jax.eval_shape(start, jax.tree.map(lambda x: x[0], inputs)), lanes)
+    state, slots = meshes.vary((state, schedule.slots), axes)
     # `jit` keeps the trace, so asking for the shapes does not build the program twice.
     work = jax.jit(work)
-    first = jax.tree.map(lambda x: x[0], (own, schedule.slots))
+    first = jax.tree.map(lambda x: x[0], (own, slots))
     out_types = jax.eval_shape(work, state, *first)[1]
 
     @jax.checkpoint
     def body(state: Any, row: Any) -> tuple[Any, Any]:
-        return jax.lax.cond(row[0], work, lambda s, *_: (s, zeros(out_types)), state, *row[1:])
+        return meshes.cond(row[0], work, lambda s, *_: (s, zeros(out_types)), state, *row[1:])
 
-    return jax.lax.scan(body, state, (schedule.busy, own, schedule.slots))[1]
+    return meshes.scan(body, state, (schedule.busy, own, slots))[1]
 
 
 def per_path(schedule: Schedule, values: Array) -> Array:

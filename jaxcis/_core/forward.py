@@ -134,7 +134,7 @@ def key_words(stream: noise.Stream) -> Array:
 
 
 def as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(words, impl=noise.THREEFRY)
 
 
 def _step(sampler: Sampler, stages: int, inputs: Any, carry: Any, slot: Slot) -> tuple[Any, Any]:

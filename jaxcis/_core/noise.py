@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxcis._core import sobol
 
 MAX_REPLICATE = 1024
+THREEFRY = "threefry2x32"
 
 
 class Stream(NamedTuple):
@@ -36,6 +37,15 @@ class Stream(NamedTuple):
         a, b = _words(self, ~jnp.asarray(label).astype(jnp.uint32))
         index = _shuffled(self, _mix(a ^ b)) << 1 | self.index & 1
         return Stream(a, b, index, jnp.broadcast_to(self.size, a.shape))
+
+
+def threefry(words: Array) -> Array:
+    """The threefry key that the words of any other key stand for.
+
+    Not every generator gives each key its own numbers under `vmap`: `rbg` reads only the first.
+    """
+    zero = jax.random.wrap_key_data(jnp.zeros(2, jnp.uint32), impl=THREEFRY)
+    return functools.reduce(jax.random.fold_in, jnp.ravel(words), zero)
 
 
 def streams(key: Array, ids: tuple[Array, ...], index: Array, size: Any) -> Stream:

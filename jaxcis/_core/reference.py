@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._core.bridge import Move
 from jaxcis._core.guides import Linearisation
 from jaxcis._model import linalg
@@ -76,7 +77,7 @@ def _flow(model: Dynamics, move: Move, legs: int) -> Array:
         local = Linearisation(model, move.t + leg * gap, move.x + offset, step, gap)
         return offset + linalg.solve(local.curvature(1), local.pull(1)), offset
 
-    return jax.lax.scan(advance, jnp.zeros_like(move.x), jnp.arange(legs + 1, dtype=gap.dtype))[1]
+    return meshes.scan(advance, jnp.zeros_like(move.x), jnp.arange(legs + 1, dtype=gap.dtype))[1]
 
 
 def _refine(model: Dynamics, move: Move, path: Array, blur: Array) -> Reference:
@@ -96,7 +97,7 @@ def _refine(model: Dynamics, move: Move, path: Array, blur: Array) -> Reference:
 
     spread = jnp.zeros((path.shape[1],) * 2, path.dtype)
     start = Reference(path, spread, jnp.asarray(-jnp.inf, path.dtype), blur)
-    return jax.lax.scan(improve, (start, start), length=_ITERATIONS)[0][0]
+    return meshes.scan(improve, (start, start), length=_ITERATIONS)[0][0]
 
 
 def _select(condition: Array, a: Reference, b: Reference) -> Reference:
@@ -136,7 +137,7 @@ def _backward(model: Dynamics, move: Move, reference: Reference) -> tuple[Any, A
     sides, log_density = jax.vmap(linearise)(count, path[:-1], jnp.diff(path, axis=0))
     a, _, weight, pull_start, _ = (x[-1] for x in sides)
     last, inner = (linalg.sandwich(a, weight), pull_start), [x[:-1] for x in sides]
-    _, (message, conditionals, logdets) = jax.lax.scan(back, last, inner, reverse=True)
+    _, (message, conditionals, logdets) = meshes.scan(back, last, inner, reverse=True)
     log_scale = jnp.sum(log_density) - (jnp.sum(logdets) + dim * math.log(2 * math.pi)) / 2
     return message, conditionals, log_scale
 
@@ -154,7 +155,7 @@ def _forward(conditionals: Any) -> tuple[Array, Array]:
         return state, state
 
     start = (jnp.zeros_like(conditionals[1][0]), jnp.zeros_like(conditionals[2][0]))
-    mean, cov = jax.lax.scan(advance, start, conditionals)[1]
+    mean, cov = meshes.scan(advance, start, conditionals)[1]
     # At its widest a Brownian bridge has 1.5 times its mean variance.
     return jnp.pad(mean, ((1, 1), (0, 0))), 1.5 * jnp.sum(cov, axis=0) / (len(cov) + 1)
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._core import forward, noise
+from jaxcis._core import forward, meshes, noise
 from jaxcis._core.clocks import Renewal
 from jaxcis._core.forward import Cloud, Sampler, Setting
 from jaxcis._core.lanes import lanewise
@@ -62,13 +62,13 @@ def run_stages(
 
     cloud = jax.tree.map(lambda x: jnp.broadcast_to(x, (paths, *x.shape[1:])), cloud)
     seen = jax.tree.map(lambda x: jnp.repeat(x[:, None], len(marks), 1), cloud)
-    return jax.lax.scan(stage, (cloud, seen), jnp.arange(stages.number))[0][1]
+    return meshes.scan(stage, (cloud, seen), jnp.arange(stages.number))[0][1]
 
 
 def _resample(
     sampler: Any, stages: Stages, setting: Setting, now: Array, cloud: Cloud, stream: noise.Stream
 ) -> Cloud:
-    def renew(cloud: Cloud, stream: noise.Stream) -> Cloud:
+    def renew(cloud: Cloud, stream: noise.Stream, setting: Setting, now: Array) -> Cloud:
         chance = chances(cloud.weight)
         parent = _systematic(chance, noise.uniform(stream, 0, chance.dtype)[0][0])
         if stages.marginal:
@@ -82,10 +82,11 @@ def _resample(
         size = jnp.abs(jax.lax.stop_gradient(both[0].weight))
         # False for a NaN weight, which must survive to be reported.
         uneven = jnp.sum(size) ** 2 < stages.threshold * len(size) * jnp.sum(size * size)
-        return jax.lax.cond(uneven & (now > 0), renew, lambda cloud, _: cloud, *both)
+        return meshes.cond(uneven, renew, lambda cloud, *_: cloud, *both, setting, now)
 
     islands = jax.tree.map(lambda x: x.reshape(-1, stages.particles, *x.shape[1:]), (cloud, stream))
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), jax.lax.map(island, islands))
+    renewed = meshes.cond(now > 0, lambda x: jax.lax.map(island, x), lambda x: x[0], islands)
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), renewed)
 
 
 def _systematic(chance: Array, uniform: Array) -> Array:

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._core import noise
+from jaxcis._core import meshes, noise
 from jaxcis._core.clocks import Clock, Tick
 
 # Most lanes stand idle while the last long paths end; a lane works this many times as long.
@@ -84,13 +84,15 @@ def draw_schedule(
 
     def idle(state: Any) -> Any:
         slot = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), layout[1][0])
+        half = jnp.full(lanes, 0.5, dtype)
+        slot = slot._replace(first=~slot.first, tick=slot.tick._replace(gap=half, rest=half))
         return state, (slot, state[0], jnp.asarray(False))
 
     start = jnp.arange(lanes, dtype=jnp.int32)
     state = (real(start), 0 * start, jnp.ones(lanes, dtype), jnp.int32(lanes))
     layout = jax.eval_shape(advance, state)
-    (running, _, _, waiting), (slots, path, busy) = jax.lax.scan(
-        lambda state, _: jax.lax.cond(jnp.any(state[0] < paths), advance, idle, state),
+    (running, _, _, waiting), (slots, path, busy) = meshes.scan(
+        lambda state, _: meshes.cond(jnp.any(state[0] < paths), advance, idle, state),
         state,
         length=steps,
     )

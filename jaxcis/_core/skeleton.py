@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._core import kernels, noise
+from jaxcis._core import kernels, meshes, noise
 from jaxcis._core.bridge import LOG_UNDERFLOW, Move, Scheme, Weights, bridge
 from jaxcis._core.guides import Linearisation
 from jaxcis._core.lanes import lanewise
@@ -60,7 +60,7 @@ def draw_skeleton(
         return offset + step, (offset, step, log_density)
 
     rows = (jnp.arange(drawn), jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), message))
-    end, out = jax.lax.scan(advance, jnp.zeros((*stream.index.shape, dim), dtype), rows)
+    end, out = meshes.scan(advance, jnp.zeros((*stream.index.shape, dim), dtype), rows)
     offsets, steps, log_density = (jnp.moveaxis(x, 0, 2) for x in out)
     if message is not None:
         offsets = jnp.concatenate([offsets, end[:, :, None]], axis=2)

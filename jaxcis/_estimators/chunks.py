@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
+
+from jaxcis._core import meshes
 
 Devices = tuple[Any, ...] | None
 
@@ -38,7 +41,8 @@ def map_units(
 
     `fn` must derive its randomness from the ids, so that chunks and devices change nothing.
     """
-    workers = len(devices) if devices else 1
+    mesh, axes = _mesh(shared, devices)
+    workers = math.prod(mesh.shape[axis] for axis in axes)
     rounds = -(-count // (workers * max(1, chunk_size(devices) // cost)))
     width = -(-count // (workers * rounds))
 
@@ -52,17 +56,28 @@ def map_units(
         return jax.tree.map(lambda x: x.reshape(rounds * width, *x.shape[2:]), out)
 
     starts = width * jnp.arange(workers * rounds, dtype=jnp.int32)
-    return jax.tree.map(lambda x: x[:count], _spread(work, devices)(shared, starts))
+    return jax.tree.map(lambda x: x[:count], _spread(work, mesh, axes, shared, starts))
 
 
-def _spread(work: Callable[[Any, Array], Any], devices: Devices) -> Callable[[Any, Array], Any]:
+def _mesh(shared: Any, devices: Devices) -> tuple[Any, tuple[Any, ...]]:
+    """The mesh to spread the work over, and its axes that are free for that."""
     if not devices:
-        return work
-    # Every device ends with all results, and so sums them in the order that one device would.
-    return jax.shard_map(
-        lambda shared, starts: jax.lax.all_gather(work(shared, starts), "units", tiled=True),
-        mesh=Mesh(np.array(devices), ("units",)),
-        in_specs=(PartitionSpec(), PartitionSpec("units")),
-        out_specs=PartitionSpec(),
-        check_vma=False,
-    )
+        return None, ()
+    # One computation has one set of devices, so a caller's mesh takes the place of the list.
+    if not (mesh := meshes.mesh_of(shared)).empty:
+        return mesh, () if mesh.manual_axes else mesh.axis_names
+    return Mesh(np.array(devices), ("units",)), ("units",)
+
+
+def _spread(work: Callable[..., Any], mesh: Any, axes: Any, shared: Any, starts: Array) -> Any:
+    if not axes:
+        return work(shared, starts)
+
+    def part(shared: Any, starts: Array) -> Any:
+        own = starts.reshape(mesh.size, -1)[jax.lax.axis_index(axes)]
+        # Every device ends with all results, and so sums them in the order that one device would.
+        return jax.lax.all_gather(work(shared, own), axes, tiled=True)
+
+    whole = PartitionSpec()
+    spread = jax.shard_map(part, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(shared, starts)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes, noise
 from jaxcis._estimators.methods import positive_integer
 from jaxcis._estimators.result import is_concrete
 from jaxcis._estimators.transitions import Span
@@ -27,11 +28,16 @@ def process_of(sde: Any) -> Process:
 
 
 def as_key(key: Any) -> Array:
+    """One threefry key, from a typed or raw key of any generator."""
     dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return key
+        same = str(jax.random.key_impl(key)) == noise.THREEFRY
+        return key if same else noise.threefry(jax.random.key_data(key))
     if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(meshes.replicated(key), impl=noise.THREEFRY)
+    # Raw `rbg` keys have four words, and those of the default generator may have another number.
+    if dtype == np.uint32 and shape in ((4,), jax.eval_shape(jax.random.PRNGKey, 0).shape):
+        return noise.threefry(meshes.replicated(key))
     raise ValueError(f"key must be one JAX key, such as jax.random.key(0); got {key!r}.")
 
 

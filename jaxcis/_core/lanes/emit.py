@@ -8,6 +8,7 @@ that the compiler cannot see through.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -17,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcis._core.lanes.graph import Graph, Value
+from jaxcis._core.lanes.graph import Graph, Node, Value
 from jaxcis._core.lanes.program import Program
 
 _CHEAP = {"add", "mul", "select_n", "max", "min", "abs", "convert_element_type"}
@@ -34,7 +35,8 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
     results = [value for array in program.outputs for value in array.flat]
     order = graph.needed(results)
     stored = _worth_storing(graph, order, results) if cpu else set()
-    ones = {t: _hidden_one(t) for t in {graph.dtypes[i] for i in stored}}
+    hidden = functools.cache(lambda x, dtype: lax.optimization_barrier(jnp.full((), x, dtype)))
+    uses = Counter(a.node for a in (*results, *(a for i in order for a in graph.nodes[i].args)))
     slots = {
         entries[index].node: (arg, index)
         for arg, entries in zip(args, program.inputs, strict=True)
@@ -48,6 +50,18 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
             return factor
         return env[value.node] if value.factor == 1 else lax.mul(env[value.node], factor)
 
+    def product(node: Node, operands: list[Any], dtype: Any) -> Array:
+        if node.args[1].node is None:
+            # XLA would merge this factor with others, into one that the dtype may not hold.
+            return lax.mul(operands[0], hidden(node.args[1].factor, dtype))
+        for arg, own, other in zip(node.args, operands, operands[::-1], strict=True):
+            inner = graph.nodes[arg.node or 0]
+            # A reciprocal that nothing shares saves nothing, and a division is more exact.
+            alone = inner.primitive is lax.div_p and not inner.params and uses[arg.node] == 1
+            if alone and own.size >= other.size:
+                return lax.div(other, read(inner.args[1], dtype))
+        return lax.mul(*operands)
+
     for i in order:
         node, dtype = graph.nodes[i], graph.dtypes[i]
         if node.primitive is None:
@@ -56,10 +70,14 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
             continue
         dtypes = node.params[0] if node.params else [dtype] * len(node.args)
         operands = list(map(read, node.args, dtypes))
-        inline = cpu and node.primitive is lax.log_p and dtype == np.float64
-        env[i] = _log(*operands) if inline else _apply(node, operands)
+        if node.primitive is lax.mul_p and not node.params:
+            env[i] = product(node, operands, dtype)
+        elif cpu and node.primitive is lax.log_p and dtype == np.float64:
+            env[i] = _log(*operands)
+        else:
+            env[i] = _apply(node, operands)
         if i in stored and env[i].size > 1:
-            env[i] = lax.div(env[i], ones[dtype])
+            env[i] = lax.div(env[i], hidden(1, dtype))
 
     def gather(entries: np.ndarray, dtype: Any) -> Array:
         parts = [jnp.broadcast_to(read(value, dtype), lanes) for value in entries.flat]
@@ -70,13 +88,11 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
     return [gather(o, t.dtype) for o, t in zip(program.outputs, program.out_types, strict=True)]
 
 
-def _hidden_one(dtype: Any) -> Array:
-    return lax.optimization_barrier(jnp.ones((), dtype))
-
-
 def _log(x: Array) -> Array:
     """A float64 logarithm from arithmetic alone, so that its fusion can use vector instructions."""
-    bits = lax.bitcast_convert_type(x, np.int64)
+    # A subnormal has no leading bit, wherever it has not been flushed to zero.
+    small = x < 2.0**-1022
+    bits = lax.bitcast_convert_type(jnp.where(small, x * 2.0**54, x), np.int64)
     # x = 2^exponent × m, with m between √½ and √2.
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     m = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
@@ -84,12 +100,16 @@ def _log(x: Array) -> Array:
     square, series = s * s, jnp.full_like(s, 2 / 21)
     for n in range(19, 0, -2):
         series = series * square + 2 / n
+    exponent = jnp.where(small, exponent - 54, exponent)
     value = exponent.astype(np.int32).astype(np.float64) * math.log(2) + s * series
     special = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
     return jnp.where((x > 0) & (x < np.inf), value, special)
 
 
-def _apply(node: Any, operands: list[Any]) -> Array:
+def _apply(node: Node, operands: list[Any]) -> Array:
+    if node.primitive is lax.pow_p and not node.params:
+        whole = lax.integer_pow(operands[0], int(node.args[1].factor))
+        return lax.mul(whole, lax.sqrt(operands[0]))
     if not node.params:
         return getattr(lax, node.primitive.name)(*operands)
     if len(operands) > 1:
@@ -104,7 +124,7 @@ def _worth_storing(graph: Graph, order: list[int], results: list[Value]) -> set[
     apart = {
         neighbour
         for i in order
-        if getattr(graph.nodes[i].primitive, "name", "") in _UNVECTORISED
+        if getattr(graph.nodes[i].primitive, "name", "") in _UNVECTORISED and graph.nodes[i].params
         for neighbour in (arg.node for arg in graph.nodes[i].args)
     }
     behind: dict[int | None, set[int]] = {None: set()}

@@ -1,0 +1,128 @@
+"""Work inside a caller's mesh: under `shard_map` or `set_mesh`, or on sharded inputs.
+
+Within `shard_map`, an array's type names the mesh axes over which it varies. A loop must give its
+state back with the type it came in, and both branches of a conditional must agree. The versions
+here see to that, and are JAX's own wherever nothing can vary.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+
+Axes = frozenset[Any]
+
+
+def outside() -> contextlib.AbstractContextManager[Any]:
+    """A context with no mesh, for work that concerns no device."""
+    return jax.sharding.use_abstract_mesh(AbstractMesh((), ()))
+
+
+def mesh_of(tree: Any) -> AbstractMesh:
+    """The caller's mesh, or else the one that holds `tree`; it is empty if there is neither."""
+    mesh = jax.sharding.get_abstract_mesh()
+    held = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((each for each in (mesh, *held) if not each.empty), mesh)
+
+
+def replicated(x: Any) -> Any:
+    """`x` whole on every device, if its type says that it is split over explicit mesh axes."""
+    if not isinstance(x, Array) or not any((sharding := jax.typeof(x).sharding).spec):
+        return x
+    held = sharding if isinstance(x, jax.core.Tracer) else x.sharding
+    return jax.sharding.reshard(x, NamedSharding(held.mesh, PartitionSpec()))
+
+
+def sharded_as(x: Array, kind: Any) -> Array:
+    """`x` split over explicit mesh axes as the type `kind` is."""
+    own = jax.typeof(x).sharding
+    if own.mesh.empty or own.spec == kind.sharding.spec:
+        return x
+    held = own if isinstance(x, jax.core.Tracer) else x.sharding
+    return jax.sharding.reshard(x, NamedSharding(held.mesh, kind.sharding.spec))
+
+
+def varying_axes(tree: Any) -> Axes:
+    """The axes over which any leaf varies."""
+    return frozenset().union(*(_axes_of(jax.typeof(leaf)) for leaf in jax.tree.leaves(tree)))
+
+
+def vary(tree: Any, axes: Axes) -> Any:
+    """`tree` with every leaf marked as varying over `axes`. The gradient sums over them."""
+
+    def mark(x: Any) -> Any:
+        missing = tuple(sorted(axes - varying_axes(x), key=str))
+        if not missing:
+            return x
+        # JAX before 0.8 has only `pvary`.
+        old: Any = lax
+        return (
+            lax.pcast(x, missing, to="varying") if hasattr(lax, "pcast") else old.pvary(x, missing)
+        )
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def scan(step: Callable[[Any, Any], Any], state: Any, rows: Any = None, **options: Any) -> Any:
+    """`lax.scan`, for a state that may come to vary."""
+    if not _is_tracked():
+        return lax.scan(step, state, rows, **options)
+    row = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), rows)
+    axes = varying_axes(state) | _trace(lambda: step(state, vary(row, varying_axes(rows)))[0])[0]
+
+    def marked(state: Any, row: Any) -> Any:
+        state, out = step(state, row)
+        return vary(state, axes), out
+
+    return lax.scan(marked, vary(state, axes), rows, **options)
+
+
+def while_loop(going: Callable[[Any], Any], step: Callable[[Any], Any], state: Any) -> Any:
+    """`lax.while_loop`, for a state that may come to vary."""
+    if not _is_tracked():
+        return lax.while_loop(going, step, state)
+    axes = varying_axes(state) | _trace(lambda: (going(state), step(state)))[0]
+    return lax.while_loop(going, lambda state: vary(step(state), axes), vary(state, axes))
+
+
+def cond(choice: Array, yes: Callable[..., Any], no: Callable[..., Any], *operands: Any) -> Any:
+    """`lax.cond`, for branches and a choice that may vary. Both branches must be safe to run."""
+    if not _is_tracked():
+        return lax.cond(choice, yes, no, *operands)
+    deciding = varying_axes(choice)
+    operands = vary(operands, deciding)
+    (first, read), (second, more) = _trace(lambda: yes(*operands)), _trace(lambda: no(*operands))
+    axes = deciding | first | second
+    # The gradient of a shared value is summed over devices, and would wait for those that took the
+    # other branch.
+    if any(
+        jnp.issubdtype(x.dtype, jnp.inexact) and deciding - varying_axes(x) for x in read + more
+    ):
+        return jax.tree.map(lambda a, b: jnp.where(choice, a, b), yes(*operands), no(*operands))
+    return lax.cond(
+        choice, lambda *x: vary(yes(*x), axes), lambda *x: vary(no(*x), axes), *operands
+    )
+
+
+def _is_tracked() -> bool:
+    """Whether this is inside a `shard_map` with `check_vma` on."""
+    axes = frozenset(jax.sharding.get_abstract_mesh().manual_axes)
+    return bool(axes and _trace(lambda: vary(jnp.zeros(()), axes))[0])
+
+
+def _trace(fn: Callable[[], Any]) -> tuple[Axes, list[Any]]:
+    """The axes over which the result of `fn` varies, and the traced values that it reads."""
+    closed = jax.make_jaxpr(fn)()
+    axes = frozenset().union(*map(_axes_of, closed.out_avals))
+    return axes, [x for x in closed.consts if isinstance(x, jax.core.Tracer)]
+
+
+def _axes_of(kind: Any) -> Axes:
+    # JAX before 0.10 has them under the second name.
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
