@@ -8,15 +8,18 @@ here see to that, and are JAX's own wherever nothing can vary.
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 Axes = frozenset[Any]
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
 
 
 def outside() -> contextlib.AbstractContextManager[Any]:
@@ -31,21 +34,51 @@ def mesh_of(tree: Any) -> AbstractMesh:
     return next((each for each in (mesh, *held) if not each.empty), mesh)
 
 
-def replicated(x: Any) -> Any:
+def on_any_mesh(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """Let `fn` take traced arguments that are sharded over explicit mesh axes.
+
+    There every slice and gather would have to state the sharding of its result. So `fn` runs with
+    the axes left to the compiler, and its results are whole on every device.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        arrays = [x for x in leaves if isinstance(x, Array)]
+        mesh = mesh_of(arrays)
+        if not (mesh.explicit_axes and any(isinstance(x, jax.core.Tracer) for x in arrays)):
+            return fn(*args, **kwargs)
+        free = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, AxisType.Auto))
+        leaves = [_moved(x, free) for x in leaves]
+        args, kwargs = jax.tree.unflatten(structure, leaves)
+        with jax.sharding.use_abstract_mesh(free):
+            out = fn(*args, **kwargs)
+        return jax.tree.map(lambda x: _moved(x, mesh), out)
+
+    return wrapped
+
+
+def _moved(x: Any, mesh: AbstractMesh) -> Any:
+    if not isinstance(x, Array) or jax.typeof(x).sharding.mesh.empty:
+        return x
+    with jax.sharding.use_abstract_mesh(mesh):
+        return _reshard(x, NamedSharding(mesh, PartitionSpec()))
+
+
+def replicated(x: Array) -> Array:
     """`x` whole on every device, if its type says that it is split over explicit mesh axes."""
-    if not isinstance(x, Array) or not any((sharding := jax.typeof(x).sharding).spec):
-        return x
-    held = sharding if isinstance(x, jax.core.Tracer) else x.sharding
-    return jax.sharding.reshard(x, NamedSharding(held.mesh, PartitionSpec()))
+    return sharded_by(x, PartitionSpec(*[None] * x.ndim))
 
 
-def sharded_as(x: Array, kind: Any) -> Array:
-    """`x` split over explicit mesh axes as the type `kind` is."""
+def sharded_by(x: Array, spec: PartitionSpec) -> Array:
     own = jax.typeof(x).sharding
-    if own.mesh.empty or own.spec == kind.sharding.spec:
-        return x
-    held = own if isinstance(x, jax.core.Tracer) else x.sharding
-    return jax.sharding.reshard(x, NamedSharding(held.mesh, kind.sharding.spec))
+    return x if own.mesh.empty or own.spec == spec else _reshard(x, NamedSharding(own.mesh, spec))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _reshard(x: Array, sharding: NamedSharding) -> Array:
+    # Only under `jit` may the mesh be abstract, and the type of `x` gives no other.
+    return jax.sharding.reshard(x, sharding)
 
 
 def varying_axes(tree: Any) -> Axes:
@@ -73,8 +106,8 @@ def scan(step: Callable[[Any, Any], Any], state: Any, rows: Any = None, **option
     """`lax.scan`, for a state that may come to vary."""
     if not _is_tracked():
         return lax.scan(step, state, rows, **options)
-    row = jax.tree.map(lambda x: jnp.zeros_like(x, shape=x.shape[1:]), rows)
-    axes = varying_axes(state) | _trace(lambda: step(state, vary(row, varying_axes(rows)))[0])[0]
+    row = jax.tree.map(lambda x: vary(jnp.zeros(x.shape[1:], x.dtype), varying_axes(x)), rows)
+    axes = varying_axes(state) | _trace(lambda: step(state, row)[0])[0]
 
     def marked(state: Any, row: Any) -> Any:
         state, out = step(state, row)

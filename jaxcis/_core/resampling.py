@@ -111,7 +111,7 @@ def _redraw(
     negative particles cancel.
     """
 
-    def component(setting: Setting, state: Any, age: Array) -> tuple[Array, ...]:
+    def component(setting: Setting, now: Array, state: Any, age: Array) -> tuple[Array, ...]:
         t, gap = forward.last_gap(setting, now, age)
         shift, cov = sampler.gaussian(setting, t, state, gap)
         return state.z + shift, linalg.inverse(cov), linalg.logdet(cov), linalg.cholesky(cov)
@@ -123,7 +123,7 @@ def _redraw(
         z = own[0] + linalg.times(root, normal)
         return z, log_kernel(z, *own)
 
-    *mixture, root = lanewise(component)(forward.shared(setting), cloud.state, cloud.age)
+    *mixture, root = lanewise(component)(*forward.shared((setting, now)), cloud.state, cloud.age)
     normal = noise.normals(stream, 0, cloud.state.z.shape[1], chance.dtype)
     z, level = lanewise(draw)(normal, *(x[parent] for x in (root, *mixture)))
     # Relative to its parent's kernel, no point's sums underflow.

@@ -96,7 +96,8 @@ def _pareto_k(peaks: Any) -> Any:
     """Hill's estimate from the replicates' largest weights, whose tail is that of all weights."""
     xp, count = namespace(peaks), peaks.shape[-1]
     if count < _TAIL_REPLICATES:
-        return xp.full(peaks.shape[:-1], np.nan, peaks.dtype)
+        # The estimate is never negative. A NaN would stop a sound run under `jax_debug_nans`.
+        return xp.full(peaks.shape[:-1], -1, peaks.dtype)
     tail = min(count // 3, int(3 * math.sqrt(count)))
     top = xp.log(xp.sort(peaks, axis=-1)[..., -tail - 1 :])
     return (top[..., 1:] - top[..., :1]).mean(-1)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxcis._core.lanes.graph import ONE, ZERO, Graph, Powers, Product, Value
+from jaxcis._core.lanes.graph import ONE, ZERO, Graph, Node, Powers, Product, Value
 
 # A factor beyond this or its reciprocal is multiplied in at once, where the function wrote it.
 MAX_FACTOR = 8.0
@@ -89,6 +89,16 @@ class Arithmetic:
             return self._product(factor, {a.node: halves / 2}, primitive, args)
         # The square of this root must be NaN where `a` is negative, so it does not cancel.
         return self._scaled(factor, self.node(primitive, args))
+
+    def exp(self, a: Value, params: Any) -> Value:
+        """exp(a), known as the reciprocal of exp(-a) if that came first, so that the two cancel."""
+        new = len(self.graph.nodes)
+        index = self.node(lax.exp_p, [a], params)
+        other = self.graph.find(Node(lax.exp_p, (Value(-a.factor, a.node),), params), self.dtype)
+        if index == new and other is not None:
+            self.graph.products[index] = Product(((other, -1),), frozenset(), True)
+            self.graph.with_powers.setdefault(((other, -1),), []).insert(0, index)
+        return Value(1, index)
 
     def power(self, a: Value, exponent: int) -> Value:
         if exponent < 0:

@@ -177,7 +177,9 @@ def _transpose(cotangents: Any, *args: Any, program: Program, ndim: int) -> list
     for k, i in enumerate(active):
         if not backward.is_zero(k):
             shared = [axis for axis in range(ndim) if point[i].shape[axis] == 1]
-            out[i] = meshes.sharded_as(pulled[k].sum(shared, keepdims=True), args[i].aval)
+            out[i] = meshes.sharded_by(
+                pulled[k].sum(shared, keepdims=True), args[i].aval.sharding.spec
+            )
     return out
 
 

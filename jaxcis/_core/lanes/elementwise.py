@@ -42,6 +42,8 @@ def apply(
     if all(each.node is None for each in args):
         return _folded(primitive, params, dtypes, dtype, args)
     described = (tuple(dtypes), tuple(params.items()))
+    if on and name == "exp":
+        return on.exp(args[0], described)
     if on:
         return Value(1, on.node(primitive, args, described))
     return Value(1, graph.node(primitive, args, dtype, described))

@@ -37,6 +37,8 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
     stored = _worth_storing(graph, order, results) if cpu else set()
     hidden = functools.cache(lambda x, dtype: lax.optimization_barrier(jnp.full((), x, dtype)))
     uses = Counter(a.node for a in (*results, *(a for i in order for a in graph.nodes[i].args)))
+    # XLA regroups products around any constants that it sees, whatever their sizes.
+    args = [lax.optimization_barrier(x) if x.dtype.kind == "f" else x for x in args]
     slots = {
         entries[index].node: (arg, index)
         for arg, entries in zip(args, program.inputs, strict=True)

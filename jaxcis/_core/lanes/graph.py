@@ -72,6 +72,9 @@ class Graph:
             self.dtypes.append(dtype)
         return index
 
+    def find(self, node: Node, dtype: Any) -> int | None:
+        return self._known.get((node, dtype))
+
     def needed(self, results: Iterable[Value]) -> list[int]:
         """The nodes that `results` depend on, in evaluation order."""
         live = {value.node for value in results}
