@@ -1,6 +1,6 @@
 """The program that test_devices.py runs on one device, on four, and in two processes.
 
-    device_worker.py one | four
+    device_worker.py one | four | meshes
     device_worker.py pair FATE          inside new user, network and host-name namespaces
     device_worker.py member FATE RANK
 
@@ -53,6 +53,45 @@ def estimates(devices, everything=True):
     }
     print(json.dumps(flat), flush=True)
     return likelihood
+
+
+def meshes():
+    """Log-likelihoods and their gradients under a caller's mesh, and the same in a plain loop."""
+    import jax
+    import numpy as np
+    from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+    import jaxcis as cis
+
+    series = np.random.default_rng(0).normal(size=(2, 8)).cumsum(1) / 4
+    keys = jax.random.split(jax.random.key(0, impl="rbg"))
+    mesh, rows = jax.make_mesh((2,), ("rows",), (AxisType.Explicit,)), PartitionSpec("rows")
+
+    def one(sigma, values, key, devices=None):
+        # The drift closes over a value that all devices share, and that is differentiated.
+        sde = cis.SDE(lambda t, x, p: -sigma * x, lambda t, x, p: p)
+        options = {"key": key, "num_paths": 64, "devices": devices}
+        return cis.log_likelihood(sde, sigma, 0.25, values, **options).value
+
+    def sharded(sigma, series, keys):
+        def part(sigma, values, key):
+            return jax.lax.psum(one(sigma, values[0], key[0]), "rows")
+
+        specs = {"in_specs": (PartitionSpec(), rows, rows), "out_specs": PartitionSpec()}
+        return jax.shard_map(part, mesh=mesh, **specs)(sigma, series, keys)
+
+    def slope(fn, *static):
+        return jax.jit(jax.value_and_grad(fn), static_argnums=static)
+
+    plain = slope(one)
+    loop = np.array([plain(0.8, values, key) for values, key in zip(series, keys, strict=True)])
+    split = jax.device_put((series, keys), NamedSharding(mesh, rows))
+    found = {"shard_map": (slope(sharded)(0.8, *split), loop.sum(0))}
+    values, key = jax.device_put(series[0], NamedSharding(mesh, rows)), jax.random.key_data(keys[0])
+    with jax.set_mesh(mesh):
+        spread = slope(one, 3)(0.8, values, np.asarray(key), tuple(jax.devices()))
+    found["set_mesh"] = (spread, loop[0])
+    print(json.dumps({name: np.array(pair).tolist() for name, pair in found.items()}))
 
 
 def member(fate, rank):
@@ -111,6 +150,11 @@ if __name__ == "__main__":
         pair(sys.argv[2])
     elif role == "member":
         member(sys.argv[2], int(sys.argv[3]))
+    elif role == "meshes":
+        import jax
+
+        jax.config.update("jax_num_cpu_devices", 2)
+        meshes()
     else:
         import jax
 

@@ -51,6 +51,13 @@ def test_four_devices_agree_with_one():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("name", ["shard_map", "set_mesh"])
+def test_value_and_gradient_under_a_mesh_of_two_devices_are_those_of_a_loop(name):
+    found, expected = run("meshes")[0][name]
+    np.testing.assert_allclose(found, expected, rtol=1e-10, equal_nan=False)
+
+
+@pytest.mark.slow
 def test_two_processes_agree_with_one_device():
     report, errors = run("pair", "SIGKILL")
     for lines in report["lines"]:

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax import lax
 
 from jaxcis._core.lanes import lanewise, lowering
 
@@ -115,7 +116,20 @@ def test_composes_with_vmap_forward_mode_and_hessians():
 
 def test_the_inline_logarithm_is_precise_everywhere():
     rng = np.random.default_rng(0)
-    edges = [0.0, -1.0, 1.0, np.inf, -np.inf, np.nan, 0.5**0.5, 2**0.5]
+    edges = [
+        0.0,
+        5e-324,
+        1e-310,
+        2.3e-308,
+        1.7e308,
+        -1.0,
+        1.0,
+        np.inf,
+        -np.inf,
+        np.nan,
+        0.5**0.5,
+        2**0.5,
+    ]
     x = np.concatenate([np.exp(rng.uniform(-700, 700, 999)), 1 + rng.normal(0, 1e-3, 999), edges])
     np.testing.assert_allclose(jax.jit(lanewise(jnp.log))(x), jnp.log(x), rtol=1e-15)
 
@@ -138,3 +152,140 @@ def test_an_unknown_primitive_in_a_derivative_falls_back(monkeypatch):
     fast, plain = _both(lambda x, p: jnp.sin(x * p["s"]))
     assert _uses_scalar_program(fast, *_inputs())
     _assert_same_with_gradients(fast, plain, *_inputs())
+
+
+def test_an_error_in_the_lowering_falls_back(monkeypatch):
+    monkeypatch.setattr(lowering, "_operation", None)
+    fast, plain = _both(lambda x, p: x * p["s"])
+    assert not _uses_scalar_program(fast, *_inputs())
+    np.testing.assert_array_equal(fast(*_inputs()), plain(*_inputs()))
+
+
+@jax.custom_vjp
+def _reversed_only(x):
+    return x
+
+
+_reversed_only.defvjp(lambda x: (x, None), lambda _, g: (2 * g,))
+_KEY, _ONES = jax.random.key(3), np.ones(3)
+_FAR = np.array([0, 7, -9])
+
+
+def _f32(*values):
+    return np.array(values, np.float32)
+
+
+# Each has a function, one lane's input, and whether the function has a scalar program.
+EDGES = {
+    "large constant": (lambda x: 1 / (1 + (x / 1e12) ** 4), _f32(1e12, 2e12), True),
+    "small constant": (lambda x: 1 / (1 + (x / 1e-12) ** 4), _f32(1e-12, 2e-12), True),
+    "factors far apart": (lambda x: 1e-25 * x[0] + 1e25 * x[1], _f32(1e25, 1e-25), True),
+    "factor under a root": (lambda x: jnp.sqrt(1e-30 * x) * 1e-30 * x, _f32(1e30, 4e30), True),
+    "rounded constants": (lambda x: x * (jnp.full_like(x, 1e8) + 1 - 1e8), _f32(1, 2), True),
+    "constant overflow": (lambda x: x + 1 / (jnp.full_like(x, 1e30) * 1e30), _f32(0, 1), True),
+    "order of a product": (
+        lambda x: jnp.isinf(x[0] * x[1] * x[2]) + x[0] * (x[1] * x[2]),
+        _f32(1e25, 1e25, 1e-25),
+        True,
+    ),
+    "huge divisor": (lambda x: x[0] / x[1], _f32(3e38, 2e38), True),
+    "root squared": (lambda x: jnp.sqrt(x) ** 2, [-1.0, 4.0], True),
+    "half powers at zero": (lambda x: x**1.5 + x**2.5, [0.0, 4.0], True),
+    "large exponent": (lambda x: x**1e6, _f32(1 + 2**-20, 1), True),
+    "pole": (lambda x: lax.stop_gradient(jnp.exp(-1 / (1 - x))) + x, [1.0, 0.0], True),
+    "division by zero": (lambda x: jnp.minimum(lax.stop_gradient(x / 0.0), x), [1.0, 2.0], True),
+    "exp both ways": (lambda x: jnp.exp(jnp.minimum(x, 1)) + jnp.exp(-x), [900.0, 0.5], True),
+    "ties": (lambda x: jnp.max(x) + 2 * jnp.min(x), [1.0, 1.0, 1.0], True),
+    "indefinite": (lambda x: jnp.linalg.cholesky(jnp.diag(x))[0], [1.0, -1.0], True),
+    "one triangle": (
+        lambda x: lax.linalg.cholesky(x.reshape(2, 2), symmetrize_input=False),
+        [2.0, 0.3, 0.5, 3.0],
+        True,
+    ),
+    "narrowed": (lambda x: jnp.sin(x.astype(jnp.float32)) * x, [0.1, 0.7], True),
+    "widened": (lambda x: np.sqrt(2) * x, _f32(0.1, 0.7), True),
+    "saturated": (lambda x: x * (jnp.array([1e30, -1e30]).astype("i4") > 0), [1.0, 2.0], True),
+    "wrapped": (lambda x: x * (x.astype("i8") * 2**62 + 2**53 + 1) % 7, [1.0, 3.0], True),
+    "empty": (lambda x: x + x[:0].sum() + x[:0].prod() + jnp.all(x[:0] > 0), [1.0], True),
+    "filled": (lambda x: x.at[_FAR].get(mode="fill", fill_value=0.1), _f32(1, 2, 3), True),
+    "duplicates": (lambda x: x.at[np.array([0, 0])].set(x[1:] ** 2), [1.0, 2.0, 3.0], True),
+    "out of range": (lambda x: x[_FAR] ** 2, [1.0, 2.0, 3.0], False),
+    "applied": (lambda x: x * lax.stop_gradient(x).at[0].apply(jnp.sin), [1.0, 2.0], False),
+    "key": (lambda x: x * jax.random.normal(_KEY, (2,)), [1.0, 2.0], False),
+    "float16": (lambda x: x.astype("f2") ** 2 / 4, [1.0, 2.0], False),
+    "bfloat16": (lambda x: x.astype("f4") ** 2, np.array([1, 3], jnp.bfloat16), False),
+    "complex": (lambda x: jnp.abs(x + 1j), [1.0, 2.0], False),
+    "reverse rule": (lambda x: _reversed_only(x) ** 2, [1.0, 2.0], False),
+    "by platform": (
+        lambda x: lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
+        [1.0, 2.0],
+        False,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", EDGES)
+def test_edge_cases_equal_vmap(name):
+    fn, lane, lowered = EDGES[name]
+    x = np.stack([lane, lane])
+
+    def both(mapped):
+        return jax.jit(lambda x: (mapped(x), jax.grad(lambda x: mapped(x).sum())(x)))(x)
+
+    assert _uses_scalar_program(lanewise(fn), x) == lowered
+    found, expected = both(lanewise(fn)), both(jax.vmap(fn))
+    chex.assert_trees_all_equal_shapes_and_dtypes(found, expected)
+    np.testing.assert_allclose(found[0], expected[0], rtol=2e-6)
+    # `vmap`'s gradient may have lost its range, or be NaN on account of another entry.
+    known = np.isfinite(expected[1]) & (name != "huge divisor")
+    np.testing.assert_allclose(*(np.float64(x[1])[known] for x in (found, expected)), rtol=2e-6)
+
+
+def test_an_unused_result_does_not_spoil_the_gradient():
+    def first(x):
+        return lanewise(lambda x: (2 * x, jnp.sqrt(x)))(x)[0].sum()
+
+    def constant(x):
+        return jnp.sqrt(lanewise(lambda x, y: (x, 2 * y))(x, jnp.zeros(2))[1]).sum()
+
+    np.testing.assert_array_equal(jax.grad(first)(jnp.zeros(2)), [2, 2])
+    np.testing.assert_array_equal(jax.grad(constant)(jnp.zeros(2)), [0, 0])
+
+
+def test_effects_are_kept():
+    seen = []
+
+    def fn(x):
+        jax.debug.callback(lambda x: seen.append(float(x)), x)
+        return x
+
+    jax.block_until_ready(jax.jit(lanewise(fn))(jnp.arange(3.0)))
+    jax.effects_barrier()
+    assert sorted(seen) == [0, 1, 2]
+
+
+def test_weak_types_are_those_of_vmap():
+    def fn(weak, narrow):
+        return weak * narrow, 2 * weak
+
+    args = (jnp.full(2, 1.5), jnp.ones(2, jnp.float32))
+    found, expected = (list(map(jax.typeof, each(fn)(*args))) for each in (lanewise, jax.vmap))
+    assert found == expected
+
+
+@pytest.mark.parametrize("fn", [jnp.sin, jnp.cumsum])
+def test_no_lanes_give_no_results(fn):
+    value, slope = jax.value_and_grad(lambda x: lanewise(fn)(x).sum())(jnp.zeros((0, 3)))
+    assert value == 0 and slope.shape == (0, 3)
+
+
+def test_keys_can_be_lanes():
+    keys = jax.random.split(_KEY, 3)
+    np.testing.assert_array_equal(*(each(jax.random.bits)(keys) for each in (lanewise, jax.vmap)))
+
+
+def test_a_constant_nan_in_a_branch_not_taken_passes_debug_nans():
+    fn = lanewise(lambda x: jnp.where(x > 0, x, jnp.arcsin(2.0)))
+    with jax.debug_nans(True):
+        assert _uses_scalar_program(fn, _ONES)
+        np.testing.assert_array_equal(jax.jit(fn)(_ONES), _ONES)

@@ -93,7 +93,8 @@ def _systematic(chance: Array, uniform: Array) -> Array:
     """Parents, each chosen N × chance times on average."""
     edges = jnp.cumsum(chance)
     places = (jnp.arange(len(chance), dtype=chance.dtype) + uniform) / len(chance)
-    return jnp.searchsorted(edges[:-1] / edges[-1], places)
+    both = (edges[:-1] / edges[-1], places)
+    return jnp.searchsorted(*meshes.vary(both, meshes.varying_axes(both)))
 
 
 def _redraw(

@@ -92,9 +92,7 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
 
 def _log(x: Array) -> Array:
     """A float64 logarithm from arithmetic alone, so that its fusion can use vector instructions."""
-    # A subnormal has no leading bit, wherever it has not been flushed to zero.
-    small = x < 2.0**-1022
-    bits = lax.bitcast_convert_type(jnp.where(small, x * 2.0**54, x), np.int64)
+    bits = lax.bitcast_convert_type(x, np.int64)
     # x = 2^exponent × m, with m between √½ and √2.
     exponent = (bits - 0x3FE6A09E667F3BCD) >> 52
     m = lax.bitcast_convert_type(bits - (exponent << 52), np.float64)
@@ -102,8 +100,8 @@ def _log(x: Array) -> Array:
     square, series = s * s, jnp.full_like(s, 2 / 21)
     for n in range(19, 0, -2):
         series = series * square + 2 / n
-    exponent = jnp.where(small, exponent - 54, exponent)
     value = exponent.astype(np.int32).astype(np.float64) * math.log(2) + s * series
+    # On a CPU a subnormal compares equal to zero, so it gives -∞, as it does in `lax.log`.
     special = jnp.where(x == 0, -np.inf, jnp.where(x > 0, np.inf, np.nan))
     return jnp.where((x > 0) & (x < np.inf), value, special)
 

@@ -113,6 +113,8 @@ def _equation(graph: Graph, eqn: Any, args: list[Any]) -> Any:
         return constant(params["platforms"].index(None))
     if name == "cond" and args[0][()].node is None:
         return lower(graph, params["branches"][args[0][()].factor], args[1:])
+    if name == "device_put" and all(each is None for each in params["devices"]):
+        return args
     if name == "scan":
         return _loop(graph, eqn, args)
     if name in _ELEMENTWISE:
