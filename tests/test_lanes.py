@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.sharding import AxisType
 
 from jaxcis._core.lanes import lanewise, lowering
 
@@ -289,3 +290,22 @@ def test_a_constant_nan_in_a_branch_not_taken_passes_debug_nans():
     with jax.debug_nans(True):
         assert _uses_scalar_program(fn, _ONES)
         np.testing.assert_array_equal(jax.jit(fn)(_ONES), _ONES)
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("name", ["diag", "custom loop"])
+def test_a_program_and_its_gradient_are_the_same_under_a_mesh(name, kind):
+    def fn(x, p):
+        if name == "diag":
+            return jax.jacfwd(LOWERED["diag"])(x, p)
+        # The derivative of this has no scalar program.
+        return LOWERED["loop"](_steeper(x), p)
+
+    def slope(mapped):
+        return jax.jit(jax.grad(lambda p: mapped(lambda x: fn(x, p))(x).sum()))(p)
+
+    x, p = jax.tree.map(jnp.asarray, _inputs())
+    expected = slope(jax.vmap)
+    with jax.set_mesh(jax.make_mesh((1,), ("rows",), (kind,))):
+        assert _uses_scalar_program(_both(fn)[0], x, p)
+        chex.assert_trees_all_close(slope(lanewise), expected, rtol=1e-10)

@@ -80,6 +80,8 @@ class Arithmetic:
 
         It is one node, since the slope of x √x at zero would be 0 × ∞.
         """
+        if abs(math.log(abs(a.factor), MAX_FACTOR)) * halves > 4:
+            a = self._multiplied(a.factor, a.node)
         factor, base = abs(a.factor) ** (halves / 2), Value(math.copysign(1, a.factor), a.node)
         primitive, args = (
             (lax.pow_p, [base, Value(halves / 2)]) if halves > 1 else (lax.sqrt_p, [base])
@@ -121,6 +123,9 @@ class Arithmetic:
             return ZERO
         if 1 / MAX_FACTOR <= abs(factor) <= MAX_FACTOR:
             return Value(factor, node)
+        return self._multiplied(factor, node)
+
+    def _multiplied(self, factor: float, node: int | None) -> Value:
         index = self.node(lax.mul_p, (Value(1, node), Value(abs(factor))))
         return Value(-1 if factor < 0 else 1, index)
 

@@ -59,12 +59,12 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
             extra_types = [_lane_type(c, 0) for c in extra]
             program = Program.of(flat, types + extra_types, None if extra else closed)
         if program and _is_worthwhile(program, _lanes(inputs, ndim)):
-            out = map(_typed_like, _bind(inputs, program, ndim), closed.out_avals)
-            return jax.tree.unflatten(results, out)
-        # The jaxpr was traced on values that do not vary over a mesh, and fits no others.
-        plain, inputs = (again, leaves) if meshes.varying_axes(inputs) else (flat, inputs)
-        inputs = list(map(meshes.replicated, inputs))
-        out = _vmap(jax.checkpoint(plain), inputs, ndim, jax.default_backend() == "cpu")
+            out = _bind(inputs, program, ndim)
+        else:
+            # The jaxpr was traced on values that do not vary over a mesh, and fits no others.
+            plain, inputs = (again, leaves) if meshes.varying_axes(inputs) else (flat, inputs)
+            inputs = list(map(meshes.replicated, inputs))
+            out = _vmap(jax.checkpoint(plain), inputs, ndim, jax.default_backend() == "cpu")
         return jax.tree.unflatten(results, map(_typed_like, out, closed.out_avals))
 
     return mapped

@@ -22,7 +22,7 @@ MOVES = {
 }
 # The commonest moves run in NumPy, because an eager JAX call compiles once for every shape.
 NUMPY_MOVES: dict[str, Callable[..., Any]] = {
-    **dict.fromkeys(("copy", "copy_p", "stop_gradient"), lambda x, **_: x),
+    **dict.fromkeys(("copy", "copy_p", "stop_gradient", "reshard", "mesh_cast"), lambda x, **_: x),
     "transpose": lambda x, permutation: x.transpose(permutation),
     "squeeze": lambda x, dimensions: x.squeeze(tuple(dimensions)),
     "concatenate": lambda *xs, dimension: np.concatenate(xs, dimension),
@@ -58,7 +58,8 @@ def dynamic_slice(eqn: Any, x: np.ndarray, *starts: np.ndarray) -> np.ndarray:
         min(max(_numbers(start, object).item(), 0), length - size)
         for start, length, size in zip(starts, x.shape, sizes, strict=True)
     ]
-    return x[(*(slice(i, i + size) for i, size in zip(first, sizes, strict=True)), ...)]
+    window: Any = (*(slice(i, i + size) for i, size in zip(first, sizes, strict=True)), ...)
+    return x[window]
 
 
 def move(eqn: Any, *args: np.ndarray) -> np.ndarray:
@@ -70,7 +71,7 @@ def move(eqn: Any, *args: np.ndarray) -> np.ndarray:
     entries = [ZERO]
     fill = params.get("fill_value")
     if fill is not None:
-        entries = [constant(np.asarray(fill, eqn.outvars[0].aval.dtype))[()]]
+        entries = list(constant(np.asarray(fill, eqn.outvars[0].aval.dtype)).flat)
     if eqn.primitive.name == "gather" and params["mode"] != lax.GatherScatterMode.CLIP:
         params |= {"mode": lax.GatherScatterMode.FILL_OR_DROP, "fill_value": 0}
     operands = []

@@ -45,8 +45,7 @@ class Program:
 
     @classmethod
     def of(cls, fn: Any, in_types: Any, jaxpr: Any = None, limit: int = _MAX_NODES) -> Program:
-        with meshes.outside():
-            jaxpr = jaxpr or jax.make_jaxpr(fn)(*in_types)
+        jaxpr = jaxpr or jax.make_jaxpr(fn)(*in_types)
         graph = Graph(limit)
         with _attempt():
             if sum(math.prod(each.shape) for each in in_types) > _MAX_INPUTS * limit / _MAX_NODES:
