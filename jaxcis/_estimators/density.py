@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._estimators import inputs
 from jaxcis._estimators.chunks import Devices, as_devices
 from jaxcis._estimators.flags import Flag, flag_if
@@ -40,6 +41,7 @@ from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
 
 
+@meshes.on_any_mesh
 def density(
     sde: SDE,
     params: Params,

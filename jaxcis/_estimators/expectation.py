@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._estimators import inputs, legs
 from jaxcis._estimators.chunks import as_devices
 from jaxcis._estimators.forward import means
@@ -27,6 +28,7 @@ from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE, hashable
 
 
+@meshes.on_any_mesh
 def expectation(
     sde: SDE | MarkovProcess,
     params: Params,

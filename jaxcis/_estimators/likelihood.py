@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._estimators import inputs
 from jaxcis._estimators.chunks import Devices, as_devices
 from jaxcis._estimators.flags import Flag, flag_if
@@ -53,6 +54,7 @@ from jaxcis._model.sde import SDE
 _MAX_RELATIVE_VARIANCE = 0.1
 
 
+@meshes.on_any_mesh
 def log_likelihood(
     sde: SDE,
     params: Params,
@@ -114,7 +116,7 @@ def _observed(
     if is_concrete((times, values)):
         data = as_transitions(times, values)
         for text in data.warnings:
-            warnings.warn(text, stacklevel=3)
+            warnings.warn(text, stacklevel=4)
         return functools.partial(
             inputs.spans_of, process, data
         ), lambda i: f"At {data.row(i, True)}"
@@ -213,7 +215,7 @@ def total(log_scale: Any, summary: Summary, replicates: Any, findings: Findings)
         boundary_flag(findings.boundary_risk.sum() / 10, error),
     )
     diagnostics = Diagnostics(
-        pareto_k=xp.fmax.reduce(each.pareto_k) if xp is np else jnp.nanmax(each.pareto_k),
+        pareto_k=each.pareto_k.max(),
         ess=each.ess.min(),
         negative_share=each.negative_share.max(),
         overruns=each.overruns.sum(),

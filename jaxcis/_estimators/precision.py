@@ -30,7 +30,13 @@ def float64() -> Iterator[None]:
     """Work in float64 within the block, whatever the user's setting."""
     # JAX before 0.8 has this only under `experimental`.
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
-    with home.enable_x64(True), np.errstate(all="ignore"):
+    # A search tries points where the model is not finite, and knows what to do there.
+    with (
+        home.enable_x64(True),
+        np.errstate(all="ignore"),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
         yield
 
 

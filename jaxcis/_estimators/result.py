@@ -24,7 +24,8 @@ class Diagnostics(NamedTuple):
 
     Attributes:
         pareto_k: Tail index of the absolute weights; the variance is infinite above 0.5 and the
-            estimate unreliable above 0.7. NaN when there are too few paths to tell.
+            estimate unreliable above 0.7. NaN when there are too few paths to tell (-1 under
+            `jax_debug_nans`).
         ess: Effective number of paths, (Σ w)² / Σ w².
         negative_share: The share of Σ |w| that is negative.
         overruns: Paths that did not finish within their budget of events.
@@ -117,11 +118,28 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_documented(result: Any) -> Any:
+    """A result whose unknown tail index is NaN, unless that would trip `jax_debug_nans`."""
+    if jax.debug_nans.value:
+        return result
+    k = result.diagnostics.pareto_k
+    k = _nan_if_negative(k) if isinstance(k, jax.Array) else np.where(k < 0, np.nan, k)[()]
+    diagnostics = result.diagnostics._replace(pareto_k=k)
+    if isinstance(result, Estimate):
+        return dataclasses.replace(result, diagnostics=diagnostics)
+    return result._replace(diagnostics=diagnostics)
+
+
+@jax.jit
+def _nan_if_negative(x: jax.Array) -> jax.Array:
+    return jax.numpy.where(x < 0, np.nan, x)
+
+
 def announce(estimate: Estimate) -> Estimate:
     """Outside `jit`, make failure loud: an error where there is no number, else a warning."""
     flags = estimate.diagnostics.flags
     if is_concrete(flags) and np.any(flags := np.asarray(flags)):
         if np.any(flags & (BAD_INPUT | Flag.NONFINITE)):
             raise ValueError(" ".join(estimate.warnings))
-        warnings.warn(" ".join(estimate.warnings), AccuracyWarning, stacklevel=3)
-    return estimate
+        warnings.warn(" ".join(estimate.warnings), AccuracyWarning, stacklevel=4)
+    return as_documented(estimate)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._core.lanes import lanewise
 from jaxcis._estimators import inputs
 from jaxcis._estimators.advice import Remedies, explain
@@ -41,6 +42,7 @@ class _Walker(NamedTuple):
     """Time to the end of the interval."""
 
 
+@meshes.on_any_mesh
 def simulate(
     sde: SDE,
     params: Params,
@@ -185,7 +187,7 @@ def _series(
             signs = jax.random.rademacher(second, (count, noises, noises), dtype)
             return step(walker, normal, signs), taken + 1
 
-        walker, _ = jax.lax.while_loop(
+        walker, _ = meshes.while_loop(
             lambda state: jnp.any(state[0].left > 0) & (state[1] < _MAX_TIME_SCALES * substeps),
             advance,
             (_Walker(z, jnp.full(count, duration)), jnp.int32(0)),
@@ -198,7 +200,7 @@ def _series(
         return jnp.where(process.contains(x), x, jnp.nan)
 
     z0 = jax.vmap(lambda x: process.to_free(x, params))(x0)
-    _, z = jax.lax.scan(interval, z0, (ends, durations, jax.random.split(key, len(ends))))
+    _, z = meshes.scan(interval, z0, (ends, durations, jax.random.split(key, len(ends))))
     return jnp.concatenate([x0[:, None], jax.vmap(jax.vmap(to_user), 1)(z)], axis=1)
 
 

@@ -97,7 +97,7 @@ def _pareto_k(peaks: Any) -> Any:
     """Hill's estimate from the replicates' largest weights, whose tail is that of all weights."""
     xp, count = namespace(peaks), peaks.shape[-1]
     if count < _TAIL_REPLICATES:
-        # The estimate is never negative. A NaN would stop a sound run under `jax_debug_nans`.
+        # The estimate is never negative, so this marks it as unknown; see `as_documented`.
         return xp.full(peaks.shape[:-1], -1, peaks.dtype)
     tail = min(count // 3, int(3 * math.sqrt(count)))
     top = xp.log(xp.sort(peaks, axis=-1)[..., -tail - 1 :])

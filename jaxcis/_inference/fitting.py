@@ -19,7 +19,7 @@ from jaxcis._estimators.likelihood import tuned_total
 from jaxcis._estimators.methods import Midpoint, positive_integer
 from jaxcis._estimators.plan import Job
 from jaxcis._estimators.precision import float64
-from jaxcis._estimators.result import AccuracyWarning, Estimate, with_remedies
+from jaxcis._estimators.result import AccuracyWarning, Estimate, as_documented, with_remedies
 from jaxcis._inference.approximate import Approximation
 from jaxcis._inference.basis import Basis
 from jaxcis._inference.exact import MAX_NOISE, Exact, Solution
@@ -109,7 +109,9 @@ def solve(
         params=space.tree(summit.point.x),
         stderr=space.tree(np.sqrt(np.diag(covariance)), 0),
         mc_error=space.tree(solution.mc_error, 0),
-        log_likelihood=dataclasses.replace(value, num_points=np.int64(solution.points)),
+        log_likelihood=dataclasses.replace(
+            as_documented(value), num_points=np.int64(solution.points)
+        ),
         converged=not faults,
         warnings=(*faults, *problem.data.warnings),
         names=space.names,

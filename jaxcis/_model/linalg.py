@@ -108,7 +108,7 @@ def _sweep(a: Array) -> tuple[Array, Array]:
         rest = jnp.where(here[:, None] | here, 0, a)
         return rest - (col[:, None] * col) / a[k, k], total + jnp.log(a[k, k])
 
-    swept, total = _loop(pivot, (a, jnp.zeros((), a.dtype)))
+    swept, total = _loop(pivot, (a, jnp.zeros_like(a[0, 0])))
     return -swept, total
 
 

@@ -61,8 +61,9 @@ class Interval(NamedTuple):
         if math.isfinite(self.low) and math.isfinite(self.high):
             return (2 + jnp.exp(z) + jnp.exp(-z)) / (self.high - self.low), jnp.tanh(z / 2)
         if math.isfinite(self.low):
-            return 1 / jnp.exp(z), -one
-        return (1 / jnp.exp(-z), one) if math.isfinite(self.high) else (one, 0 * one)
+            # The higher derivatives of 1 / exp(z) would pass through powers that overflow.
+            return jnp.exp(-z), -one
+        return (jnp.exp(z), one) if math.isfinite(self.high) else (one, 0 * one)
 
 
 REAL = Interval(-math.inf, math.inf)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._core import kernels, noise
+from jaxcis._core import kernels, meshes, noise
 from jaxcis._core.bridge import Move, log_kernel
 from jaxcis._core.lanes import lanewise
 from jaxcis._estimators import inputs
@@ -63,6 +63,7 @@ class _Run(NamedTuple):
         )
 
 
+@meshes.on_any_mesh
 def density(
     sde: SDE,
     params: Params,
@@ -98,6 +99,7 @@ def density(
     return announce(with_enough_precision(attempt, working_dtype(x0, y)))
 
 
+@meshes.on_any_mesh
 def expectation(
     sde: SDE,
     params: Params,

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._core import guides, kernels, noise
+from jaxcis._core import guides, kernels, meshes, noise
 from jaxcis._core.bridge import Move
 from jaxcis._core.lanes import lanewise
 from jaxcis._estimators.baselines.paths import Paths, euler_draw
@@ -96,7 +96,7 @@ class Euler:
 
         body, factors = (double, [2.0, -1.0]) if self.extrapolate else (single, [1.0])
         rows = jnp.arange(self.steps // len(factors), dtype=jnp.int32)
-        states, _ = jax.lax.scan(jax.checkpoint(body), [start] * len(factors), rows)
+        states, _ = meshes.scan(jax.checkpoint(body), [start] * len(factors), rows)
         stacked = jax.tree.map(lambda *each: jnp.stack(each), *states)
         return stacked, jnp.array(factors, dtype)[:, None, None]
 

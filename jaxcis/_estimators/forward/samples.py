@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._core import meshes
 from jaxcis._core.samplers import Copycat
 from jaxcis._estimators import inputs
 from jaxcis._estimators.advice import Remedies, explain
@@ -31,6 +32,7 @@ from jaxcis._estimators.result import (
     Diagnostics,
     Estimate,
     announce,
+    as_documented,
     with_remedies,
 )
 from jaxcis._estimators.tally import frozen, summarise, tally
@@ -66,6 +68,7 @@ class Samples(NamedTuple):
         return explain(self.diagnostics.flags, remedies.in_precision(self.weight.dtype))
 
 
+@meshes.on_any_mesh
 def sample(
     sde: SDE | MarkovProcess,
     params: Params,
@@ -97,9 +100,10 @@ def sample(
 
     found = with_enough_precision(attempt, dtype_of(x0))
     announce(Estimate(None, None, None, found.ok, found.diagnostics, _remedies=remedies))
-    return found
+    return as_documented(found)
 
 
+@meshes.on_any_mesh
 def unguided_density(
     sde: SDE,
     params: Params,
@@ -139,7 +143,7 @@ def unguided_density(
             "last kernel can be arbitrarily narrow, so its standard error is too small. Use "
             "jaxcis.density.",
             AccuracyWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return announce(found)
 
