@@ -3,21 +3,22 @@
 from jaxcis import _interrupt  # noqa: F401  (first, for Ctrl-C during the slow imports)
 
 # isort: split
-from jaxcis import baselines, bayes, models, paper, plot
+from jaxcis import _version, baselines, bayes, models, paper, plot, results
+from jaxcis._analysis.comparison import compare
+from jaxcis._analysis.fit import fit
+from jaxcis._analysis.result import Fit
+from jaxcis._data.observations import Data
+from jaxcis._data.reader.read import read_data
 from jaxcis._estimators.density import density
 from jaxcis._estimators.expectation import expectation
 from jaxcis._estimators.likelihood import log_likelihood
-from jaxcis._estimators.methods import GCIS, Midpoint
-from jaxcis._estimators.result import AccuracyWarning, Estimate
 from jaxcis._estimators.simulation import simulate
-from jaxcis._files.reader.read import read_data
-from jaxcis._inference.comparison import compare
-from jaxcis._inference.fitting import fit
-from jaxcis._inference.result import Fit
-from jaxcis._model.observations import Data
+from jaxcis._methods.gcis import GCIS
+from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.estimate import AccuracyWarning, Estimate
 
-__version__ = "0.1.0"
+__version__ = _version.VERSION
 
 __all__ = [
     "GCIS",
@@ -38,5 +39,6 @@ __all__ = [
     "paper",
     "plot",
     "read_data",
+    "results",
     "simulate",
 ]

@@ -3,8 +3,8 @@
 Durham and Gallant's estimator is `density` with `method=Euler(steps)`.
 """
 
-from jaxcis._estimators.baselines.estimate import density, expectation
-from jaxcis._estimators.baselines.euler import Euler
-from jaxcis._estimators.baselines.wagner import Wagner
+from jaxcis._estimators.baselines import density, expectation
+from jaxcis._methods.euler import Euler
+from jaxcis._methods.wagner import Wagner
 
 __all__ = ["Euler", "Wagner", "density", "expectation"]

@@ -3,7 +3,7 @@
 Draws need the `bayes` extra (BlackJAX, NumPyro and ArviZ), which is imported when first used.
 """
 
-from jaxcis._inference.draws import Draws
-from jaxcis._inference.posterior import Posterior
+from jaxcis._bayes.draws import Draws
+from jaxcis._bayes.posterior import Posterior
 
 __all__ = ["Draws", "Posterior"]

@@ -3,9 +3,9 @@
 Pass `method=CIS(...)` to `jaxcis.expectation`. The paper's guided method is `jaxcis.GCIS`.
 """
 
-from jaxcis._estimators.forward.markov import MarkovProcess, reaction_network
-from jaxcis._estimators.forward.samples import Samples, sample, unguided_density
-from jaxcis._estimators.forward.settings import CIS, Resampling
+from jaxcis._estimators.samples import Samples, sample, unguided_density
+from jaxcis._methods.cis import CIS, Resampling
+from jaxcis._methods.markov import MarkovProcess, reaction_network
 
 __all__ = [
     "CIS",

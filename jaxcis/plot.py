@@ -12,18 +12,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxcis._model.text import printable
+from jaxcis._analysis.result import state_of
+from jaxcis._common.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from matplotlib.path import Path
 
-    from jaxcis._estimators.result import Estimate
-    from jaxcis._inference.checking import Residuals
-    from jaxcis._inference.forecast import Forecast
-    from jaxcis._inference.profile import Profile
-    from jaxcis._inference.result import Fit
+    from jaxcis._analysis.forecast import Forecast
+    from jaxcis._analysis.profile import Profile
+    from jaxcis._analysis.residuals import Residuals
+    from jaxcis._analysis.result import Fit
+    from jaxcis._montecarlo.estimate import Estimate
 
 __all__ = ["density", "forecast", "profile", "residuals", "sheet", "weights"]
 
@@ -147,7 +148,7 @@ def sheet(fit: Fit) -> Figure:
     """
     from matplotlib.figure import Figure
 
-    dim = fit._basis.data.x.shape[1]
+    dim = state_of(fit).data.x.shape[1]
     shown = min(dim, _COORDINATES) * fit.converged
     names = fit.names[:_PROFILES] if fit.converged else ()
     found = fit.residuals() if shown else None
@@ -193,8 +194,8 @@ def sheet(fit: Fit) -> Figure:
 
 def _outlook(fit: Fit) -> Forecast:
     """A forecast of the last series, over up to two dozen typical steps."""
-    data = fit._basis.data
-    steps, names = data.dt[data.series == data.series[-1]], data._rows.names
+    data = state_of(fit).data
+    steps, names = data.dt[data.series == data.series[-1]], data.rows.names
     reach = np.median(steps) * np.clip(len(steps) / 4, 1, 24)
     series = names[data.series[-1]] if names else None
     return fit.forecast(reach * (np.arange(1, 9) / 8) ** 2, series=series, num_paths=4096)

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg, special
 
 import jaxcis as cis
+from jaxcis._numerics import random_numbers
 
 VALUES = json.loads((Path(__file__).parent / "reference_values.json").read_text())
 
@@ -60,6 +61,11 @@ LINEAR = cis.SDE(lambda t, x, p: p["A"] @ x, lambda t, x, p: p["S"])
 def float32_only():
     """JAX's default, which the tests otherwise turn off."""
     return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False)
+
+
+def plain_streams(key, ids):
+    """Plain Monte Carlo streams, one for each of `ids`."""
+    return jax.tree.map(jnp.ravel, random_numbers.streams(key, (ids,), jnp.zeros(()), 1))
 
 
 def model_of(name):

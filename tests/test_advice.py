@@ -14,10 +14,9 @@ import pytest
 from reference_models import CIR, DOUBLE_WELL, OU, VALUES, assert_close, cir_log_density, cir_series
 
 import jaxcis as cis
-from jaxcis._estimators import advice
-from jaxcis._estimators.flags import Flag
-from jaxcis._estimators.forward.runs import Run
-from jaxcis._estimators.tuning import Trial, Tuner
+from jaxcis._methods import choice
+from jaxcis._montecarlo import advice
+from jaxcis._montecarlo.flags import Flag
 
 KEY = jax.random.key(0)
 RATES = {"kappa": 0.5, "theta": 5.0, "sigma": 0.5}
@@ -41,8 +40,8 @@ def well(estimator=cis.density, **options):
     return estimator(DOUBLE_WELL, WELL["params"], WELL["x0"], WELL["y"], 1.0, key=KEY, **options)
 
 
-def _forward(sampler, **settings):
-    return Run(sampler, cis.paper.CIS(**settings), None, None).remedies(64, "")
+def _forward(model, **settings):
+    return choice.for_samples(model, cis.paper.CIS(**settings)).remedies(64, "sample")
 
 
 JUMPS = cis.paper.reaction_network([[1]], lambda t, x, p: jnp.ones(1))
@@ -56,10 +55,13 @@ MARGINAL = cis.paper.Resampling(4, marginal=True)
         (advice.after_tuning(False, 64), r"rtol|atol|Raise max_points"),
         (advice.fitting_remedies(True), r"rtol|atol|num_paths|method=|tolerance\.|interval"),
         (advice.fitting_remedies(False), r"rtol|atol|num_paths|method=|max_points|interval"),
-        (cis.GCIS()._remedies(64), r"Midpoint|max_points"),
-        (cis.Midpoint(16)._remedies(64).given(CIR._process), r"legs=16|declare|max_points"),
-        (_forward(JUMPS._sampler).given(None), r"rtol|Midpoint|marginal|declare"),
-        (_forward(JUMPS._sampler, resampling=MARGINAL), r"add resampling|marginal"),
+        (choice.for_density(CIR, cis.GCIS()).remedies(64, "density"), r"Midpoint|max_points"),
+        (
+            choice.for_density(CIR, cis.Midpoint(16)).remedies(64, "density").given(CIR._process),
+            r"legs=16|declare|max_points",
+        ),
+        (_forward(JUMPS).given(None), r"rtol|Midpoint|marginal|declare"),
+        (_forward(JUMPS, resampling=MARGINAL), r"add resampling|marginal"),
     ],
 )
 def test_no_advice_names_what_the_call_lacks_or_has_done(remedies, absent):
@@ -103,26 +105,6 @@ def test_a_higher_limit_of_work_or_a_looser_tolerance():
     assert found.num_points <= 100_000
     assert well(rtol=1e-3, max_points=100_000_000).ok
     assert well(rtol=0.01, max_points=100_000).ok
-
-
-@pytest.mark.parametrize("seed", range(40))
-def test_the_tuner_keeps_within_max_points(seed):
-    rng = np.random.default_rng(seed)
-    count, first = (
-        int(rng.choice([1, 7, 300])),
-        cis.Midpoint(rng.choice([1, 8]), rng.uniform(1.1, 4)),
-    )
-    limit = int(count * first.legs * 10 ** rng.uniform(2.8, 6))
-
-    def run(rows, legs, paths, key, blur):
-        made = legs * np.maximum(np.ceil(paths / 32) * 32, 64)
-        points = 2 * made + rng.poisson((first.rate - 1) * made)
-        spread, flags = 10 ** rng.uniform(-2, 3) / legs, np.zeros(len(rows), int)
-        return Trial(1e7 / paths, spread, 0 * spread, 0 * spread, flags, points.astype(int), None)
-
-    tuner = Tuner(run, KEY, count, count > 7, limit, first)
-    tuner.solve()
-    assert limit / 4 < tuner.spent.sum() <= limit and tuner.exhausted
 
 
 @slow

@@ -2,7 +2,7 @@ import errno
 
 import pytest
 
-from jaxcis._files.atomic import atomic_write, check_writable
+from jaxcis._common.atomic import atomic_write, check_writable
 
 
 def test_success_replaces_the_file_and_keeps_its_mode_and_links(tmp_path):

@@ -7,7 +7,7 @@ from scipy import stats
 
 import jaxcis as cis
 from jaxcis import baselines
-from jaxcis._estimators.baselines import wagner
+from jaxcis._methods import wagner
 from jaxcis._model.process import Dynamics
 from jaxcis.baselines import Euler, Wagner
 

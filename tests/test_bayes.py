@@ -11,8 +11,8 @@ from reference_models import cir_log_density
 from scipy import stats
 
 import jaxcis as cis
-from jaxcis._inference.draws import summarise
-from jaxcis._inference.space import Space
+from jaxcis._bayes.draws import summarise
+from jaxcis._model.parameters import ParameterSpace
 
 KEY = jax.random.key(0)
 
@@ -108,7 +108,7 @@ def test_arviz_gets_every_parameter_whatever_its_name(monkeypatch):
     plain = ["CL_F", "draw_", "sign", "σ² [m s⁻¹]", "$\\x{$", "a\nb", "a.b"]
     awkward = ["CL/F", "/", "chain", "draw", "summary", "ci_bound", "metric", ".", ".."]
     # The last is a second "a.b".
-    space = Space.of(dict.fromkeys(awkward + plain, 0.0) | {"a": {"b": 0.0}}, None)
+    space = ParameterSpace.of(dict.fromkeys(awkward + plain, 0.0) | {"a": {"b": 0.0}}, None)
     vectors = np.random.default_rng(0).normal(size=(2, 50, len(space.names)))
     found = summarise(space, vectors, np.ones((2, 50)), 0.0, []).to_arviz()
     changed = ["CL_F_", "_", "chain_", "draw__", "summary_", "ci_bound_", "metric", "._", ".._"]

@@ -230,7 +230,7 @@ def test_the_vmap_path_gives_the_scalar_programs_result(monkeypatch):
         )(case["params"])
 
     fast = run()
-    monkeypatch.setattr("jaxcis._core.lanes.lowering._ELEMENTWISE", set())
+    monkeypatch.setattr("jaxcis._numerics.lanes.lowering._ELEMENTWISE", set())
     chex.assert_trees_all_close(run(), fast, rtol=1e-8)
 
 

@@ -7,9 +7,9 @@ import pytest
 from reference_models import assert_close
 
 import jaxcis as cis
-from jaxcis._estimators import derivatives
-from jaxcis._estimators.inputs import as_params, as_spans
-from jaxcis._estimators.preparation import in_natural_units
+from jaxcis._checks import derivatives
+from jaxcis._checks.inputs import as_batch, as_params
+from jaxcis._checks.preparation import in_natural_units
 
 KEY = jax.random.key(0)
 stop = jax.lax.stop_gradient
@@ -53,10 +53,12 @@ RIGHT = {
 
 
 def disagrees(sde, dtype, duration):
-    spans = as_spans(sde._process, [0.0, 0.0], [0.1, -0.1], duration, 0.0, dtype)[0]
-    process, params, spans = in_natural_units(sde._process, as_params(0.7, dtype), spans)
-    assert derivatives.has_own_rules(process, params, spans)
-    return bool(_probe(process, params, spans))
+    transitions = as_batch(sde._process, [0.0, 0.0], [0.1, -0.1], duration, 0.0, dtype)[0]
+    process, params, transitions = in_natural_units(
+        sde._process, as_params(0.7, dtype), transitions
+    )
+    assert derivatives.has_own_rules(process, params, transitions)
+    return bool(_probe(process, params, transitions))
 
 
 _probe = jax.jit(derivatives.wrong_in_state, static_argnums=0)

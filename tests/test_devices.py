@@ -17,7 +17,7 @@ import pytest
 from reference_models import CIR, cir_log_density, cir_series
 
 import jaxcis as cis
-from jaxcis._estimators import chunks
+from jaxcis._montecarlo import batching
 
 PARAMS = {"kappa": 0.6, "theta": 2.5, "sigma": 0.45}
 KEY = jax.random.key(0)
@@ -79,10 +79,10 @@ def test_a_dead_or_silent_process_ends_the_run_with_an_error(fate):
 @pytest.mark.parametrize("count", [1, 4, 11])
 def test_every_unit_counts_once_in_the_value_and_the_gradient(count, devices):
     devices = tuple(jax.devices()) if devices else None
-    cost = chunks.chunk_size(devices) // 4
+    cost = batching.chunk_size(devices) // 4
 
     def total(a):
-        out = chunks.map_units(lambda a, ids: a * (ids + 1.0), a, count, cost, devices)
+        out = batching.map_units(lambda a, ids: a * (ids + 1.0), a, count, cost, devices)
         return out.sum(), out
 
     slope, out = jax.jit(jax.grad(total, has_aux=True))(2.0)

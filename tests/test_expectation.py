@@ -6,7 +6,7 @@ from reference_models import CIR, OU, SV, VALUES, assert_close
 from scipy import stats
 
 import jaxcis as cis
-from jaxcis._estimators.jumps import jumps_in_argument
+from jaxcis._numerics.discontinuities import jumps_in_argument
 from jaxcis.paper import CIS, Resampling
 
 KEY = jax.random.key(0)

@@ -18,8 +18,8 @@ from test_expectation import (
 )
 
 import jaxcis as cis
-from jaxcis._core import kernels
-from jaxcis._estimators.forward.finish import _rule
+from jaxcis._sampling import kernels
+from jaxcis._sampling.last_step import _rule
 from jaxcis.paper import CIS, Resampling, sample, unguided_density
 
 CIR_PARAMS = {"kappa": 0.6, "theta": 2.5, "sigma": 0.45}

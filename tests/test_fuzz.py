@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from random_programs import TRANSFORMATIONS, Case
 
-from jaxcis._core.lanes import call, lanewise
+from jaxcis._numerics.lanes import call, lanewise
 
 BATCH = 18
 LONG = int(os.environ.get("FUZZ_CASES", 1800))

@@ -6,12 +6,11 @@ import numpy as np
 import pytest
 from forward_equation import density_1d
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
-from reference_models import OU
+from reference_models import OU, float32_only, plain_streams
 from scipy import stats
 
 import jaxcis as cis
-from jaxcis._core import noise
-from jaxcis._estimators import inputs
+from jaxcis._common.arguments import as_key
 
 KEY = jax.random.key(0)
 PARAMS = {"kappa": 1.5, "theta": 0.3, "sigma": 0.8}
@@ -45,11 +44,6 @@ def _hill(size):
     return scaled
 
 
-def _without_float64():
-    # JAX before 0.8 has this only under `experimental`.
-    return (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(False)
-
-
 def _hill_density(sigma):
     """From the forward equation of log x, at size 1."""
     drift, cov = lambda z: 2 / (np.exp(z) + np.exp(5 * z)) - 1 - sigma**2 / 2, lambda z: sigma**2
@@ -62,14 +56,14 @@ def _assert_is_hill_density(value, stderr):
 
 
 def test_a_large_constant_in_a_float32_drift():
-    with _without_float64():
+    with float32_only():
         _assert_is_hill_density(*jax.jit(_hill(1e5))(0.2))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1e-12, 1e12])
 def test_the_gradient_with_an_extreme_constant_in_a_float32_drift(size):
-    with _without_float64():
+    with float32_only():
         (value, stderr), slope = jax.jit(jax.value_and_grad(_hill(size), has_aux=True))(0.2)
         _assert_is_hill_density(value, stderr)
         np.testing.assert_allclose(
@@ -130,7 +124,7 @@ def test_a_healthy_call_and_its_gradient_pass_debug_nans_and_debug_infs():
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_any_key_gives_each_replicate_its_own_numbers(impl):
     def seeds(key, ids):
-        return noise.independent(inputs.as_key(key), ids).seed_a
+        return plain_streams(as_key(key), ids).seed_a
 
     keys, ids = jax.random.split(jax.random.key(0, impl=impl), 2), jnp.arange(6)
     alone = np.array([seeds(key, ids) for key in keys])

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 from reference_models import HESTON, VALUES
 
-from jaxcis._core import kernels
 from jaxcis._model.process import Dynamics
+from jaxcis._sampling import kernels
 
 MODEL = HESTON._process.dynamics(VALUES["heston_week_density_0"]["params"])
 X = jnp.array([0.1, -2.0])

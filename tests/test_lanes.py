@@ -6,7 +6,7 @@ import pytest
 from jax import lax
 from jax.sharding import AxisType
 
-from jaxcis._core.lanes import lanewise, lowering
+from jaxcis._numerics.lanes import lanewise, lowering
 
 
 def _cholesky_mix(x, p):

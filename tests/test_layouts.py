@@ -9,7 +9,7 @@ from publishers import DAYS, LEVELS, MONTHS, rows
 from reading import SAMPLES, read_in, rewritten, workbook
 
 from jaxcis import read_data
-from jaxcis._model.observations import as_transitions
+from jaxcis._data.observations import as_transitions
 
 
 def years(dates):

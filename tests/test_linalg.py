@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcis._model import linalg
+from jaxcis._numerics import linalg
 
 
 @pytest.mark.parametrize("dim", [1, 3, 11])

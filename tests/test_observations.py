@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcis._model.observations import Data, as_transitions
+from jaxcis._data.observations import Data, as_transitions
 
 DAYS = ["2020-01-01", "2020-01-02", "2020-01-05"]
 INDEX = pd.to_datetime(DAYS)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from reading import read_in, workbook
 
-from jaxcis._files.reader.read import MAX_BYTES, read_data
-from jaxcis._model.observations import as_transitions
+from jaxcis._data.observations import as_transitions
+from jaxcis._data.reader.read import MAX_BYTES, read_data
 
 CLEAN = (resources.files("jaxcis") / "data/treasury10y_monthly.csv").read_text()
 DATES = [datetime.date.fromisoformat(line[:10]) for line in CLEAN.split()[1:]]
@@ -258,7 +258,7 @@ def test_size_limits_and_absent_files(read, tmp_path, monkeypatch):
         read_data(tmp_path / "big.csv")
     with pytest.raises(ValueError, match="absent.csv"):
         read_data(tmp_path / "absent.csv")
-    monkeypatch.setattr("jaxcis._files.reader.workbook.MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr("jaxcis._data.reader.workbook.MAX_UNPACKED_BYTES", 1000)
     with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 2000)
     with pytest.raises(ValueError, match="unpacks to"):

@@ -12,8 +12,8 @@ from reading import SAMPLES, read_in, workbook
 
 from jaxcis._cli import cache, fitting
 from jaxcis._cli.main import execute
-from jaxcis._files.reader.options import respell
-from jaxcis._model.observations import as_transitions
+from jaxcis._data.observations import as_transitions
+from jaxcis._data.reader.options import respell
 
 DATED = "date,x\n03/04/2020,1\n04/04/2020,2\n05/04/2020,3\n"
 PLAIN = "t,x\n0,1\n1,2\n2,3\n"

@@ -2,14 +2,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference_models import SV, assert_close
+from reference_models import SV, assert_close, plain_streams
 from test_expectation import KEY, SV_PARAMS, SV_START, moments, sv_moments
 
 import jaxcis as cis
-from jaxcis._core import forward, noise
-from jaxcis._core.clocks import Renewal
-from jaxcis._core.resampling import _systematic
-from jaxcis._core.samplers import chances
+from jaxcis._sampling import forward
+from jaxcis._sampling.clocks import Renewal
+from jaxcis._sampling.resampling import _systematic
+from jaxcis._sampling.samplers import chances
 from jaxcis.paper import CIS, Resampling, sample
 
 DECAY = cis.SDE(lambda t, x, p: -x, lambda t, x, p: 1.0)
@@ -62,7 +62,7 @@ def test_a_restarted_clock_would_be_noticed(monkeypatch):
 
 
 def test_a_resumed_gap_has_the_law_given_survival():
-    stream = noise.independent(KEY, jnp.arange(50_000))
+    stream = plain_streams(KEY, jnp.arange(50_000))
     tick = jax.jit(forward.resume, static_argnums=0)(
         Renewal(0.8, 0.5), stream, np.full(50_000, 0.6)
     )

@@ -11,8 +11,8 @@ from scipy import optimize, stats
 from treasury import DATA, DT, REFERENCE, X, Y, cir_law, fitted, ou_law
 
 import jaxcis as cis
-from jaxcis._estimators import plan
-from jaxcis._inference import approximate
+from jaxcis._estimators import allocation
+from jaxcis._fitting import kernel_likelihood
 
 KEY = jax.random.key(0)
 
@@ -66,9 +66,9 @@ def test_intervals_are_symmetric_in_free_coordinates():
 def test_profile_matches_the_closed_form_and_compiles_nothing():
     # A fresh fit, since compiled code may have been released after the shared one.
     fit = fitted.__wrapped__("cir")
-    compiled = plan._chunk._cache_size(), approximate._scores._cache_size()
+    compiled = allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()
     found = fit.profile("sigma")
-    assert (plan._chunk._cache_size(), approximate._scores._cache_size()) == compiled
+    assert (allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()) == compiled
 
     def truth(sigma):
         return -optimize.minimize(
@@ -198,7 +198,7 @@ def test_forecast_quantiles_match_the_closed_form():
 def test_users_text_stays_text():
     fit = fitted("ou")
     name = "<b>[red]x\x1b[2J"
-    odd = dataclasses.replace(fit, _basis=dataclasses.replace(fit._basis, name=name))
+    odd = dataclasses.replace(fit, _state=dataclasses.replace(fit._state, name=name))
     assert "<b>[red]x\\x1b[2J" in repr(odd) and "\x1b" not in odd.summary()
     assert "&lt;b&gt;[red]x" in odd._repr_html_() and "<b>" not in odd._repr_html_()
     assert "[red]x" in cis.compare([odd, fit]).summary()
@@ -214,7 +214,7 @@ def test_checks_of_a_panel_with_long_uneven_steps():
         for step in np.diff(each):
             values[-1].append(ou_law(p, values[-1][-1], step).rvs(random_state=rng))
     fit = cis.fit(cis.models.ou, times, [np.array(each) for each in values], key=KEY)
-    data = fit._basis.data
+    data = fit._state.data
     truth = normal_scores(ou_law(fit.params, data.x[:, 0], data.dt), data.y[:, 0])
     assert_scores(fit.residuals(), truth)
     sizes = [row.size for row in fit.surprises().rows]

@@ -11,8 +11,8 @@ from jaxcis import baselines, models, paper
 from jaxcis._cli import cache
 from jaxcis._cli.main import execute
 from jaxcis._experiments import replicates
-from jaxcis._experiments.entrants import Entrant
-from jaxcis._files.config import read_config
+from jaxcis._experiments.config import read_config
+from jaxcis._experiments.methods import ConfiguredMethod
 
 CONFIGS = Path(__file__).parents[1] / "configs"
 VERSION_1 = Path(__file__).parent / "data" / "config_v1.toml"
@@ -174,7 +174,7 @@ def test_each_path_is_dealt_to_one_repeat(sizes):
     def draw(key):
         return replicates.Repeats(next(batches), np.ones((7, 2), int), np.eye(7, 2, dtype=bool))
 
-    found = replicates._deal(draw, np.array(sizes), 5, jax.random.key(0))
+    found = replicates._deal(draw, 7, np.array(sizes), 5, jax.random.key(0))
     own = units[: 5 * max(sizes)].reshape(5, -1, 2, 3)
     for j, size in enumerate(sizes):
         np.testing.assert_allclose(found.values[:, j], own[:, :size, j].mean(axis=1))
@@ -184,7 +184,7 @@ def test_each_path_is_dealt_to_one_repeat(sizes):
 
 def test_rates_are_in_the_time_of_the_model():
     def entrant(**table):
-        return Entrant("", models.ou, table)
+        return ConfiguredMethod("", models.ou, table)
 
     assert entrant(method="CIS", delta=3).method(4, 10, False) == paper.CIS(6)
     assert entrant(method="Wagner").method(16, 10, False) == baselines.Wagner(2)

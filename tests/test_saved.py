@@ -34,7 +34,7 @@ def test_a_loaded_fit_is_the_fit_that_was_saved(tmp_path):
 def test_a_model_of_ones_own_must_be_passed_and_must_be_the_same(tmp_path):
     fit, path = fitted("ou"), tmp_path / "fit.json"
     own = dataclasses.replace(cis.models.ou, name="cir")
-    dataclasses.replace(fit, _basis=dataclasses.replace(fit._basis, sde=own)).save(path)
+    dataclasses.replace(fit, _state=dataclasses.replace(fit._state, sde=own)).save(path)
     bare = cis.Fit.load(path)
     assert bare.intervals() == fit.intervals()
     for question in (bare.residuals, bare.euler, bare.surprises, lambda: bare.profile("sigma")):

@@ -1,15 +1,15 @@
 """Each diagnostic fires on weights made to have its fault, and only then."""
 
-import jax
 import numpy as np
 import pytest
 
-from jaxcis._estimators import averages, likelihood
-from jaxcis._estimators.advice import ADVICE
-from jaxcis._estimators.flags import Flag
-from jaxcis._estimators.inspection import Findings
-from jaxcis._estimators.tally import Tally, summarise
-from jaxcis._estimators.tuning import Trial, Tuner
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._estimators.bridges import Densities
+from jaxcis._estimators.likelihood import sum_of_logs
+from jaxcis._montecarlo import averages
+from jaxcis._montecarlo.advice import ADVICE
+from jaxcis._montecarlo.flags import Flag
+from jaxcis._montecarlo.tally import Tally, summarise
 
 NOISE = np.random.default_rng(0).normal(size=(256, 64))
 PARETO = np.random.default_rng(1).pareto(1.0, NOISE.shape) + 1
@@ -29,7 +29,7 @@ def test_tame_weights_raise_nothing_and_have_their_standard_error():
     summary = summarise(tally(1 + 0.3 * NOISE), 64)
     assert not flags(summary)
     assert summary.variance == pytest.approx(0.09 / NOISE.size, rel=4.5 * (2 / 255) ** 0.5)
-    assert summary.spread == pytest.approx(0.09, rel=0.05)
+    assert summary.cv2 == pytest.approx(0.09, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -62,8 +62,8 @@ def test_an_expectation_notices_lost_mass_and_rare_events(mean, threshold, flag)
 def test_the_logarithm_is_corrected_or_flagged():
     def total(weights):
         count = len(weights)
-        nothing = Findings(np.zeros(count, np.int32), np.zeros(count), np.zeros(count))
-        return likelihood.total(np.zeros(count), summarise(tally(weights), 1), 8, nothing)
+        nothing = ModelChecks(np.zeros(count, np.int32), np.zeros(count), np.zeros(count))
+        return sum_of_logs(Densities.of(np.zeros(count), tally(weights), 1), nothing)
 
     # Uncorrected, the sum would be low by 56, or five standard errors.
     many = total(1 + 0.15 * np.random.default_rng(2).normal(size=(40_000, 8, 1)))
@@ -74,23 +74,3 @@ def test_the_logarithm_is_corrected_or_flagged():
 def test_flags_keep_their_stored_values_and_all_have_advice():
     assert (Flag.NONFINITE, Flag.BOUNDARY, Flag.WORK_LIMIT, Flag.RARE) == (16, 128, 16384, 32768)
     assert set(ADVICE) == set(Flag)
-
-
-def _tuner(flags_of):
-    def run(rows, legs, paths, key, blur):
-        calm = np.full(1, 0.01)
-        return Trial(calm, calm, calm, 0 * calm, np.array([flags_of(paths[0])]), paths * legs, None)
-
-    return Tuner(run, jax.random.key(0), 1, False, max_points=10**7)
-
-
-def test_the_tuner_searches_for_a_rare_event():
-    tuner = _tuner(lambda paths: Flag.RARE * (paths < 100_000))
-    assert not tuner.solve().flags[0] and tuner.paths[0] >= 100_000
-
-
-def test_the_tuner_does_not_redraw_until_a_heavy_tail_is_missed():
-    draws = iter([0, Flag.HEAVY_TAIL, 0, 0])
-    tuner = _tuner(lambda _: next(draws))
-    tuner.max_points = 40_000
-    assert tuner.solve().flags[0] == Flag.HEAVY_TAIL

@@ -12,18 +12,19 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+import jaxcis
+from jaxcis._analysis.fit import MAX_POINTS
+from jaxcis._analysis.result import Fit, describe, fit_report, state_of
 from jaxcis._cli import shell
-from jaxcis._estimators.result import AccuracyWarning
-from jaxcis._files.documents import describe
-from jaxcis._files.lookup import find_model, model_file
-from jaxcis._files.reader.options import Options
-from jaxcis._files.reader.read import read_file
-from jaxcis._inference import comparison, fitting
-from jaxcis._inference.result import Fit
-from jaxcis._inference.space import Space
+from jaxcis._common.report import report_of
+from jaxcis._data.observations import Data, as_transitions
+from jaxcis._data.reader.options import Options
+from jaxcis._data.reader.read import read_file
+from jaxcis._experiments.lookup import find_model, model_file
 from jaxcis._interrupt import unwinding
-from jaxcis._model.observations import Data, as_transitions
+from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.estimate import AccuracyWarning
 
 _log = logging.getLogger("jaxcis")
 
@@ -67,12 +68,12 @@ class Result:
         return 0 if self.fit.converged else shell.NOT_CONVERGED
 
     def document(self) -> dict[str, Any]:
-        basis = self.fit._basis
-        more = {"euler_shift": self.shifts, "seed": basis.settings.get("seed")}
-        return describe(self.fit) | more | {"data": basis.data.description}
+        state = state_of(self.fit)
+        more = {"euler_shift": self.shifts, "seed": state.settings.get("seed")}
+        return describe(self.fit) | more | {"data": state.data.description}
 
     def text(self) -> str:
-        return self.fit._report(self.shifts).text()
+        return fit_report(self.fit, self.shifts).text()
 
     def noting(self, notes: list[str]) -> "Result":
         merged = tuple(dict.fromkeys(_with_flags([*self.fit.warnings, *notes])))
@@ -86,15 +87,15 @@ def fit_model(
     seed: int = 0,
     init: dict[str, Any] | None = None,
     fixed: dict[str, Any] | None = None,
-    max_points: int = fitting.MAX_POINTS,
+    max_points: int = MAX_POINTS,
     euler: bool = True,
 ) -> Result:
     """Fit within `shell.working()`. If the model has a guess, `init` need name only some values."""
     key, start = shell.key_of(seed), _start(sde, data, init or {}, fixed or {})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)  # the fit lists them itself
-        found = fitting.fit(sde, data, key=key, init=start, fixed=fixed, max_points=max_points)
-    found._basis.settings["seed"] = seed
+        found = jaxcis.fit(sde, data, key=key, init=start, fixed=fixed, max_points=max_points)
+    state_of(found).settings["seed"] = seed
     if not (euler and found.converged):
         return Result(found, None)
     _log.info("Fitting Euler's likelihood for comparison")
@@ -109,7 +110,7 @@ def fit(
     init: Annotated[Pairs, typer.Option(metavar="A=1,B=2", help="Starting values.")] = None,
     fix: Annotated[Pairs, typer.Option(metavar="A=1", help="Parameters to hold fixed.")] = None,
     seed: shell.Seed = 0,
-    max_points: MaxPoints = fitting.MAX_POINTS,
+    max_points: MaxPoints = MAX_POINTS,
     json: shell.Json = False,
     output: Annotated[
         str | None, typer.Option(metavar="FILE", help="Save the fit as JSON, for Fit.load.")
@@ -152,7 +153,7 @@ def compare(
         list[str], typer.Option(metavar="NAME", help="Two or more: repeat it, or use commas.")
     ],
     seed: shell.Seed = 0,
-    max_points: MaxPoints = fitting.MAX_POINTS,
+    max_points: MaxPoints = MAX_POINTS,
     json: shell.Json = False,
     no_cache: shell.NoCache = False,
     time: Time = None,
@@ -184,7 +185,7 @@ def compare(
             except ValueError as error:
                 raise ValueError(f"Model {name}: {error}") from error
     fits = {name: result.fit for name, result in results.items()}
-    ranking, moves = comparison.compare(fits), as_transitions(data)
+    ranking, moves = jaxcis.compare(fits), as_transitions(data)
     own = [f"{k}: {w}" for k, fit in fits.items() for w in fit.warnings if w not in moves.warnings]
     notes = _with_flags([*ranking.warnings, *own, *moves.warnings, *notes])
     converged = all(fit.converged for fit in fits.values())
@@ -198,7 +199,7 @@ def compare(
         ]
         shell.print_json({"models": rows, "converged": converged, "warnings": notes})
     else:
-        report = ranking._report()._replace(above=moves.description.splitlines(), warnings=notes)
+        report = report_of(ranking)._replace(above=moves.description.splitlines(), warnings=notes)
         shell.print_text(report.text())
     return max(result.status for result in results.values())
 
@@ -215,7 +216,7 @@ def _with_flags(notes: Iterable[str]) -> list[str]:
 
 def _draw(fit: Fit, path: str) -> None:
     from jaxcis import plot
-    from jaxcis._files.atomic import atomic_write
+    from jaxcis._common.atomic import atomic_write
 
     _log.info("Checking the fit and drawing the sheet")
     figure = plot.sheet(fit)
@@ -260,7 +261,7 @@ def _start(sde: SDE, data: Data, init: dict[str, Any], fixed: dict[str, Any]) ->
     if not init:
         return None
     moves = as_transitions(data)
-    space = Space.of(sde.guess(moves.x, moves.y, moves.dt), None)
+    space = ParameterSpace.of(sde.guess(moves.x, moves.y, moves.dt), None)
     full = space.full.copy()
     for name, value in init.items():
         match = [n == name or n.startswith((f"{name}[", f"{name}.")) for n in space.all_names]

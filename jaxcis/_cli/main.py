@@ -10,7 +10,7 @@ from typer.core import TyperCommand, TyperGroup
 
 import jaxcis
 from jaxcis._cli import fitting, run, shell
-from jaxcis._files.lookup import blame
+from jaxcis._experiments.lookup import blame
 
 
 class _PlainSwitches:

@@ -13,16 +13,17 @@ import numpy as np
 import typer
 
 import jaxcis
+from jaxcis._analysis.result import fit_report
 from jaxcis._cli import fitting, shell
-from jaxcis._experiments import entrants, figures
+from jaxcis._common.atomic import atomic_write
+from jaxcis._common.documents import to_json
+from jaxcis._common.report import Report
+from jaxcis._data.reader.options import Options, respell
+from jaxcis._data.reader.read import read_file
+from jaxcis._experiments import figures, methods
+from jaxcis._experiments.config import READING, Config, read_config
+from jaxcis._experiments.lookup import find_model
 from jaxcis._experiments.studies import STUDIES
-from jaxcis._files.atomic import atomic_write
-from jaxcis._files.config import READING, Config, read_config
-from jaxcis._files.documents import to_json
-from jaxcis._files.lookup import find_model
-from jaxcis._files.reader.options import Options, respell
-from jaxcis._files.reader.read import read_file
-from jaxcis._inference.display import Report
 from jaxcis._interrupt import unwinding
 
 _log = logging.getLogger("jaxcis")
@@ -78,7 +79,7 @@ def run(
 
 def _study(config: Config) -> Callable[[], _Done]:
     """Check the inputs now, and return the work."""
-    settings, prepared = config.settings, entrants.prepare(config)
+    settings, prepared = config.settings, methods.prepare(config)
 
     def work() -> _Done:
         found = STUDIES[settings["experiment"]](settings, *prepared, shell.key_of(config.seed))
@@ -104,7 +105,7 @@ def _fit(config: Config) -> Callable[[], _Done]:
         _log.info("Finding the residuals")
         residuals = result.fit.residuals() if result.fit.converged else None
         draw = functools.partial(figures.residuals, residuals)
-        return _Done(result.document(), result.fit._report(result.shifts), draw, result.status)
+        return _Done(result.document(), fit_report(result.fit, result.shifts), draw, result.status)
 
     return work
 

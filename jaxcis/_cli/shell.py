@@ -18,11 +18,11 @@ from rich.console import Console
 from rich.text import Text
 
 from jaxcis._cli import cache
-from jaxcis._estimators.precision import float64
-from jaxcis._files.atomic import check_writable
-from jaxcis._files.documents import to_json
+from jaxcis._common.atomic import check_writable
+from jaxcis._common.documents import to_json
+from jaxcis._common.text import printable
 from jaxcis._interrupt import unwinding
-from jaxcis._model.text import printable
+from jaxcis._numerics.tracing import float64
 
 NOT_CONVERGED, BAD_INPUT = 1, 2
 

@@ -1,1 +1,1 @@
-"""Densities, expectations and likelihoods, each with its Monte Carlo error."""
+"""The public estimators, and the drivers that run any method for them."""

@@ -11,34 +11,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._core import meshes
-from jaxcis._estimators import inputs
-from jaxcis._estimators.chunks import Devices, as_devices
-from jaxcis._estimators.flags import Flag, flag_if
-from jaxcis._estimators.inspection import Findings, boundary_flag
-from jaxcis._estimators.methods import Midpoint, paths_used, tunable
-from jaxcis._estimators.plan import Job, Plan
-from jaxcis._estimators.precision import allowance, with_enough_precision, working_dtype
-from jaxcis._estimators.preparation import Prepared, prepare
-from jaxcis._estimators.result import Estimate, announce, with_flags, with_remedies
-from jaxcis._estimators.tally import (
-    SINGLE_PATHS,
-    Summary,
-    frozen,
-    last_digits,
-    namespace,
-    standard_error,
-)
-from jaxcis._estimators.transitions import (
-    Method,
-    Span,
-    as_method,
-    estimate_all,
-    smallest_replicate,
-)
-from jaxcis._estimators.tuning import MAX_POINTS, Tolerance, Trial, Tuner, trial_of
-from jaxcis._model.process import Params, Process
+from jaxcis._checks import inputs
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._checks.preparation import Prepared, prepare
+from jaxcis._common.arguments import as_key
+from jaxcis._estimators.allocation import Allocation, Job, hardest
+from jaxcis._estimators.bridges import Densities, densities
+from jaxcis._methods import choice
+from jaxcis._methods.base import Method
+from jaxcis._methods.gcis import GCIS
+from jaxcis._methods.midpoint import Midpoint
+from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.batching import Devices, as_devices
+from jaxcis._montecarlo.estimate import Estimate, advised_for, announce, with_flags, with_remedies
+from jaxcis._montecarlo.flags import Flag, flag_if
+from jaxcis._montecarlo.policy import Effort, Evidence
+from jaxcis._montecarlo.precision import (
+    allowance,
+    rounding_flag,
+    with_enough_precision,
+    working_dtype,
+)
+from jaxcis._montecarlo.tally import SINGLE_PATHS, standard_error
+from jaxcis._montecarlo.tuning import MAX_POINTS, Tolerance, tune
+from jaxcis._numerics import meshes
+from jaxcis._numerics.tracing import namespace
 
 
 @meshes.on_any_mesh
@@ -54,7 +52,7 @@ def density(
     rtol: float | None = None,
     atol: float | None = None,
     t0: Any = 0.0,
-    method: Method | None = None,
+    method: Midpoint | GCIS | None = None,
     max_points: int = MAX_POINTS,
     devices: Any = None,
 ) -> Estimate:
@@ -89,91 +87,90 @@ def density(
         >>> round(float(estimate.value), 3)
         0.44
     """
-    process, key, devices = inputs.process_of(sde), inputs.as_key(key), as_devices(devices)
-    num_paths, method = inputs.as_budget(num_paths, rtol, atol, 4096), as_method(method)
+    budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
+    return estimate_density(
+        choice.for_density(sde, method), params, x0, y, t, t0, key, budget, devices
+    )
+
+
+def estimate_density(
+    method: Method,
+    params: Params,
+    x0: Any,
+    y: Any,
+    t: Any,
+    t0: Any,
+    key: Array,
+    budget: int | Tolerance,
+    devices: Any,
+) -> Estimate:
+    """`density` by any method."""
+    key, devices = as_key(key), as_devices(devices)
 
     def attempt(dtype: np.dtype) -> Estimate:
-        spans, shape = inputs.as_spans(process, x0, y, t, t0, dtype)
-        call = prepare(process, True, params, spans, lambda _: "At x0 or y")
-        if num_paths is None:
-            tolerance = Tolerance.of(rtol, atol, max_points)
-            found = _tuned(call, tunable(method), tolerance, devices, key)
+        transitions, shape = inputs.as_batch(method.process, x0, y, t, t0, dtype)
+        process, call = prepare(
+            method.process, True, params, transitions, lambda _: "At x0 or y", method.differentiates
+        )
+        ready = dataclasses.replace(method, process=process)
+        if isinstance(budget, Tolerance):
+            found = _tuned(ready, budget, devices, key, call)
             found = jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
         else:
-            found = _fixed(call.process, method, num_paths, devices, shape, *call[1:], key)
-        return with_remedies(found, found._remedies.given(process, dtype))
+            found = _fixed(ready, budget, devices, shape, key, call)
+            found = with_remedies(found, method.remedies(found.num_paths, "density"))
+        return advised_for(found, method.process, dtype)
 
     return announce(with_enough_precision(attempt, working_dtype(x0, y)))
 
 
-@functools.partial(jax.jit, static_argnums=range(5))
+@functools.partial(jax.jit, static_argnums=range(4))
 def _fixed(
-    process: Process,
     method: Method,
     num_paths: int,
     devices: Devices,
     shape: tuple[int, ...],
-    params: Params,
-    spans: Span,
-    findings: Findings,
     key: Array,
+    call: Prepared,
 ) -> Estimate:
-    each = estimate_all(process, method, num_paths, devices, params, spans, key)
-    found = jax.tree.map(lambda x: x.reshape(shape), _estimate(*each, findings))
-    used = paths_used(num_paths, smallest_replicate(method))
+    params, transitions, checks = call
+    found = _estimate(densities(method, num_paths, devices, params, transitions, key), checks)
+    found = jax.tree.map(lambda x: x.reshape(shape), found)
     return dataclasses.replace(
-        found, method=method, num_paths=used, _remedies=method._remedies(used)
+        found, method=method.settings, num_paths=method.layout(num_paths).paths
     )
 
 
 def _tuned(
-    call: Prepared, first: Midpoint, tolerance: Tolerance, devices: Devices, key: Array
+    method: Method, tolerance: Tolerance, devices: Devices, key: Array, call: Prepared
 ) -> Estimate:
-    job, findings = Job(call.process, first.rate, 32, devices), jax.device_get(call.findings)
+    params, transitions, checks = call
+    first, limits = method.tuning(len(transitions.t), tolerance.max_points)
+    job, checks = Job(method, limits.granule, devices), jax.device_get(checks)
 
-    def run(
-        rows: np.ndarray, legs: np.ndarray, paths: np.ndarray, key: Array, blur: np.ndarray
-    ) -> Trial:
-        spans, seen = jax.tree.map(lambda x: x[rows], (call.spans, findings))
-        outcome = Plan(job, call.params, spans, legs, paths, key, blur).run()
-        with np.errstate(all="ignore"):
-            estimate = _estimate(outcome.log_scale, outcome.summary, outcome.replicates, seen)
-            relative = standard_error(outcome.relative_variance, outcome.replicates - 1)
-            # In relative terms, so that a density too small for a float is tuned as any other.
-            allowed = tolerance.relative_to(estimate.value)
-            rounding = _rounding(outcome.log_scale, seen)
-            excess = (relative / allowance(allowed, rounding, spans.x.dtype)) ** 2
-        estimate = with_flags(estimate, flag_if(rounding > 0.9 * allowed, Flag.ROUNDING))
-        summary = outcome.summary._replace(diagnostics=estimate.diagnostics)
-        return trial_of(excess, summary, estimate)
+    def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Estimate]:
+        fresh, own = jax.random.fold_in(key, number), ModelChecks(*(x[rows] for x in checks))
+        found = Allocation(job, params, transitions.take(rows), effort, fresh).run().densities
+        estimate = _estimate(found, own)
+        # In relative terms, so that a density too small for a float is tuned as any other.
+        noise = standard_error(found.relative_variance, found.replicates - 1)
+        allowed, rounding = tolerance.relative_to(estimate.value), found.rounding(own)
+        excess = (noise / allowance(allowed, rounding, transitions.x.dtype)) ** 2
+        estimate = with_flags(estimate, rounding_flag(allowed, rounding))
+        return Evidence.of(
+            excess, found.summary._replace(diagnostics=estimate.diagnostics)
+        ), estimate
 
-    tuner = Tuner(run, key, len(call.spans.t), False, tolerance.max_points, first)
-    found = tuner.solve().result
-    return tuner.labelled(found, tuner.spent, paths_used(int(tuner.paths.max()), job.unit))
+    search = tune(run, first, limits)
+    paths = method.layout(int(search.effort.paths.max()), limits.granule).paths
+    settings = hardest(method, search.effort).settings
+    return search.judged(
+        dataclasses.replace(search.result, method=settings, num_paths=paths), search.spent
+    )
 
 
-def _estimate(log_scale: Any, summary: Summary, replicates: Any, findings: Findings) -> Estimate:
+def _estimate(found: Densities, checks: ModelChecks) -> Estimate:
     # No other transition dilutes a misjudged error here, so the rule is stricter than in a sum.
-    needed = SINGLE_PATHS * namespace(log_scale).minimum(summary.spread, 1)
-    found = scaled_density(log_scale, summary, replicates, findings)
-    return with_flags(found, flag_if(~(summary.diagnostics.ess >= needed), Flag.FEW_PATHS))
-
-
-def scaled_density(
-    log_scale: Any, summary: Summary, replicates: Any, findings: Findings
-) -> Estimate:
-    """The density `summary.mean × exp(log_scale)`, with all that is known of its error."""
-    xp, mean = namespace(log_scale), frozen(summary.mean)
-    error = standard_error(summary.variance, replicates - 1, _rounding(log_scale, findings) * mean)
-    flags = findings.flags | boundary_flag(findings.boundary_risk, error / abs(mean))
-    value, limits = xp.exp(log_scale) * summary.mean, np.finfo(log_scale.dtype)
-    if log_scale.dtype == np.float32:
-        size = frozen(log_scale) + xp.log(abs(mean))
-        flags |= flag_if(xp.isfinite(size) & (abs(size) > -np.log(limits.tiny) - 1), Flag.ROUNDING)
-    error = xp.maximum(error * xp.exp(frozen(log_scale)), limits.tiny)
-    return with_flags(Estimate(value, error, summary.points, None, summary.diagnostics), flags)
-
-
-def _rounding(log_scale: Any, findings: Findings) -> Any:
-    """Relative to the density."""
-    return findings.rounding + last_digits(1 + abs(log_scale))
+    needed = SINGLE_PATHS * namespace(found.log_scale).minimum(found.summary.cv2, 1)
+    few = ~(found.summary.diagnostics.ess >= needed)
+    return with_flags(found.estimate(checks), flag_if(few, Flag.FEW_PATHS))

@@ -11,21 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._core import meshes
-from jaxcis._estimators import inputs, legs
-from jaxcis._estimators.chunks import as_devices
-from jaxcis._estimators.forward import means
-from jaxcis._estimators.forward.markov import MarkovProcess
-from jaxcis._estimators.forward.runs import as_run
-from jaxcis._estimators.forward.settings import CIS
-from jaxcis._estimators.jumps import guard_closure
-from jaxcis._estimators.methods import Midpoint
-from jaxcis._estimators.outset import Outset, as_outset, dtype_of
-from jaxcis._estimators.precision import with_enough_precision
-from jaxcis._estimators.result import Estimate, announce, with_remedies
-from jaxcis._estimators.tuning import MAX_POINTS, Tolerance
+from jaxcis._checks import inputs
+from jaxcis._checks.initial import dtype_of
+from jaxcis._common.arguments import as_key, hashable
+from jaxcis._estimators import means
+from jaxcis._methods import choice
+from jaxcis._methods.base import Method
+from jaxcis._methods.cis import CIS
+from jaxcis._methods.markov import MarkovProcess
+from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
-from jaxcis._model.sde import SDE, hashable
+from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.estimate import Estimate, advised_for, announce, with_remedies
+from jaxcis._montecarlo.precision import with_enough_precision
+from jaxcis._montecarlo.tuning import MAX_POINTS, Tolerance
+from jaxcis._numerics import meshes
+from jaxcis._numerics.discontinuities import guard_closure
+from jaxcis._sampling.initial import InitialCondition
 
 
 @meshes.on_any_mesh
@@ -74,54 +76,52 @@ def expectation(
         >>> [round(float(value), 1) for value in mean.value]
         [0.6, 0.4]
     """
-    key, num_paths = inputs.as_key(key), inputs.as_budget(num_paths, rtol, atol, 4096)
+    budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
+    chosen = choice.for_expectation(sde, method, isinstance(budget, Tolerance))
+    return estimate_expectation(chosen, params, f, x0, t, t0, key, budget, devices)
+
+
+def estimate_expectation(
+    method: Method,
+    params: Params,
+    f: Callable[[Array], Any],
+    x0: Any,
+    t: Any,
+    t0: Any,
+    key: Array,
+    budget: int | Tolerance,
+    devices: Any,
+) -> Estimate:
+    """`expectation` by any method."""
     if not callable(f):
         raise ValueError(f"f must be a function of the state; got {f!r}.")
-    forward = isinstance(method, CIS) or isinstance(sde, MarkovProcess)
-    if not (forward or method is None or isinstance(method, Midpoint)):
-        raise ValueError(
-            "method must be jaxcis.Midpoint(...) or jaxcis.paper.CIS(...) for an expectation; "
-            f"got {method!r}."
-        )
-    process = None if isinstance(sde, MarkovProcess) else inputs.process_of(sde)
+    key, f = as_key(key), hashable(f)
 
     def attempt(dtype: np.dtype) -> Estimate:
-        target: Any
-        backend: Any
-        settings: Any
-        if forward:
-            run, outset, shape = as_run(sde, params, x0, t, t0, method, devices, dtype)
-            backend, target, settings = means, means.Target(run, hashable(f)), run.method
+        job, initial, shape = means.forward_job(method, params, x0, t, t0, devices, dtype)
+        _check_function(f, initial)
+        if isinstance(budget, Tolerance):
+            found = jax.tree.map(jnp.asarray, means.tuned(job, f, budget, initial, key))
         else:
-            sampled, outset, initial, shape = as_outset(process, params, x0, t, t0, dtype)
-            target = legs.Target(sampled, hashable(f), initial, as_devices(devices))
-            backend, settings = legs, method or Midpoint()
-        _check_function(f, outset)
-
-        if num_paths is not None:
-            found = backend.fixed(target, settings, num_paths, outset, key)
-        else:
-            tolerance = Tolerance.of(rtol, atol, max_points)
-            found = jax.tree.map(
-                jnp.asarray, backend.tuned(target, settings, tolerance, outset, key)
-            )
+            found = means.fixed(job, f, budget, initial, key)
+            found = with_remedies(found, method.remedies(found.num_paths, "expectation"))
         if not shape:
             found = dataclasses.replace(found, value=found.value[0], stderr=found.stderr[0])
-        return with_remedies(found, found._remedies.given(process, dtype))
+        return advised_for(found, method.process, dtype)
 
     return announce(with_enough_precision(attempt, dtype_of(x0)))
 
 
-def _check_function(f: Callable[[Array], Any], outset: Outset) -> None:
+def _check_function(f: Callable[[Array], Any], initial: InitialCondition) -> None:
     message = (
         "f may jump at a place that depends on a value being differentiated, as x > strike does, "
         "and the gradient would miss that. Write a kink with jnp.maximum, smooth the jump, or "
         "shift the state in the model so that the jump stays in one place."
     )
     try:
-        guard_closure(hashable(f), outset.x, message)
+        guard_closure(f, initial.x, message)
     except (TypeError, IndexError) as error:
         raise ValueError(
-            f"f failed on a state of shape {outset.x.shape}: {error}\nIt must take that one "
+            f"f failed on a state of shape {initial.x.shape}: {error}\nIt must take that one "
             "argument and be written with jax.numpy."
         ) from error

@@ -14,21 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._core import meshes
-from jaxcis._core.lanes import lanewise
-from jaxcis._estimators import inputs
-from jaxcis._estimators.advice import Remedies, explain
-from jaxcis._estimators.derivatives import NO_FORWARD_MODE, has_forward_mode, wrong_in_state
-from jaxcis._estimators.flags import Flag
-from jaxcis._estimators.methods import positive_integer
-from jaxcis._estimators.precision import widen_if, with_enough_precision, working_dtype
-from jaxcis._estimators.preparation import beyond_float32, in_natural_units, naming_model_errors
-from jaxcis._estimators.result import is_concrete
-from jaxcis._estimators.rounding import MAX_ROUNDING, Rounded, rounding_error
-from jaxcis._estimators.transitions import Span
-from jaxcis._model import linalg
+from jaxcis._checks import inputs
+from jaxcis._checks.derivatives import NO_FORWARD_MODE, has_forward_mode, wrong_in_state
+from jaxcis._checks.preparation import beyond_float32, in_natural_units, naming_model_errors
+from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
+from jaxcis._common.arguments import as_key, as_numbers, positive_integer
 from jaxcis._model.process import Params, Process
-from jaxcis._model.sde import SDE
+from jaxcis._model.sde import SDE, process_of
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.flags import Flag
+from jaxcis._montecarlo.precision import widen_if, with_enough_precision, working_dtype
+from jaxcis._numerics import linalg, meshes
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.tracing import is_concrete
+from jaxcis._sampling.transitions import Transition
 
 # The longest interval, in units of the model's own time scale.
 _MAX_TIME_SCALES = 20_000
@@ -80,7 +79,7 @@ def simulate(
         >>> simulate(ou, 0.5, 1.0, [0.0, 0.5, 2.0], key=jax.random.key(0)).shape
         (3,)
     """
-    process, key = inputs.process_of(sde), inputs.as_key(key)
+    process, key = process_of(sde), as_key(key)
     substeps = positive_integer(substeps, "substeps")
     count = 1 if num_series is None else positive_integer(num_series, "num_series")
     given, times = times, _as_times(times)
@@ -100,13 +99,17 @@ def simulate(
         if len(times) == 1:
             return x[:, None]
         first = jnp.broadcast_to(x[0], (len(durations), x.shape[1]))
-        spans = Span.free(times[:-1].astype(dtype), durations.astype(dtype), first)
+        transitions = Transition.starting_at(
+            times[:-1].astype(dtype), durations.astype(dtype), first
+        )
         with naming_model_errors(x.shape[1:]):
-            scaled, own, spans = in_natural_units(process, inputs.as_params(params, dtype), spans)
-            rounding = _rounding(scaled, own, spans, x, not is_concrete(times))
+            scaled, own, transitions = in_natural_units(
+                process, inputs.as_params(params, dtype), transitions
+            )
+            rounding = _rounding(scaled, own, transitions, x, not is_concrete(times))
             widen_if(dtype, lambda: (rounding > MAX_ROUNDING) | beyond_float32(params, own))
-            widen_if(dtype, lambda: _misleading(scaled, own, spans))
-            values = _series(scaled, own, x, spans, key, float(substeps))
+            widen_if(dtype, lambda: _misleading(scaled, own, transitions))
+            values = _series(scaled, own, x, transitions, key, float(substeps))
         widen_if(dtype, lambda: np.isnan(values))
         if is_concrete(rounding) and rounding > _UNRESOLVED:
             raise ValueError(explain(Flag.ROUNDING, Remedies("").in_precision(dtype))[0])
@@ -120,7 +123,7 @@ def simulate(
 
 
 def _as_times(times: Any) -> Any:
-    times = inputs.as_numbers(times, "times")
+    times = as_numbers(times, "times")
     if times.ndim != 1 or times.size == 0:
         raise ValueError(f"times must have shape (n,) with n >= 1; got shape {times.shape}.")
     if is_concrete(times):
@@ -143,16 +146,22 @@ def _check_finished(values: np.ndarray, times: np.ndarray, process: Process) -> 
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _misleading(process: Process, params: Params, spans: Span) -> Array | bool:
+def _misleading(process: Process, params: Params, transitions: Transition) -> Array | bool:
     """Digits lost inside the user's functions show as slopes that their values do not have."""
-    return has_forward_mode(process, params, spans) and wrong_in_state(process, params, spans)
+    return has_forward_mode(process, params, transitions) and wrong_in_state(
+        process, params, transitions
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _rounding(process: Process, params: Params, spans: Span, x: Array, traced_times: bool) -> Array:
+def _rounding(
+    process: Process, params: Params, transitions: Transition, x: Array, traced_times: bool
+) -> Array:
     """The rounding error of a move in its standard deviations: the worst of a few intervals."""
-    rows = jnp.append(jnp.argmin(spans.duration), jnp.array([0, -1]))
-    params, t, duration, x = jax.lax.stop_gradient((params, spans.t[rows], spans.duration[rows], x))
+    rows = jnp.append(jnp.argmin(transitions.duration), jnp.array([0, -1]))
+    params, t, duration, x = jax.lax.stop_gradient(
+        (params, transitions.t[rows], transitions.duration[rows], x)
+    )
     starts = x[np.linspace(0, len(x) - 1, len(rows)).astype(int)]
 
     def error(t: Array, duration: Array, x: Array) -> Array:
@@ -166,14 +175,14 @@ def _series(
     process: Process,
     params: Params,
     x0: Array,
-    spans: Span,
+    transitions: Transition,
     key: Array,
     substeps: Any,
 ) -> Array:
-    if not has_forward_mode(process, params, spans):
+    if not has_forward_mode(process, params, transitions):
         raise ValueError(NO_FORWARD_MODE)
     count, dtype = len(x0), x0.dtype
-    ends, durations = spans.t + spans.duration, spans.duration
+    ends, durations = transitions.t + transitions.duration, transitions.duration
     noises = jax.eval_shape(process.user_noise, jnp.zeros((), dtype), x0[0], params).shape[-1]
 
     def interval(z: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcis import plot
-from jaxcis._files.config import Table
-from jaxcis._model.text import printable
+from jaxcis._common.text import printable
+from jaxcis._experiments.config import Table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from jaxcis._inference.checking import Residuals
+    from jaxcis._analysis.residuals import Residuals
 
 POLYNOMIALS = {"linear": "--", "quadratic": "-", "cubic": ":"}
 _MARKERS = "osD^vP"

@@ -7,7 +7,6 @@ batches, and the host deals them out to repeats of any size.
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,19 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._estimators.baselines import estimate as baselines
-from jaxcis._estimators.baselines.euler import Euler
-from jaxcis._estimators.baselines.wagner import Wagner
+from jaxcis._estimators import baselines
 from jaxcis._estimators.density import density
 from jaxcis._estimators.expectation import expectation
-from jaxcis._estimators.forward import finish
-from jaxcis._estimators.forward.runs import Ends, Run, as_run, replicate
-from jaxcis._estimators.forward.settings import CIS
-from jaxcis._estimators.methods import GCIS
-from jaxcis._estimators.outset import Outset
-from jaxcis._estimators.result import AccuracyWarning
-from jaxcis._experiments.entrants import Entrant, Method, Question
+from jaxcis._estimators.means import ForwardJob, forward_job
+from jaxcis._estimators.samples import by_replicate, read_paths
+from jaxcis._experiments.methods import ConfiguredMethod, Estimand, Settings
+from jaxcis._methods import choice
+from jaxcis._methods.base import Layout
+from jaxcis._methods.cis import CIS
+from jaxcis._methods.euler import Euler
+from jaxcis._methods.gcis import GCIS
+from jaxcis._methods.wagner import Wagner
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.batching import batches
+from jaxcis._montecarlo.estimate import warn
+from jaxcis._numerics.tracing import trailing
+from jaxcis._sampling import last_step
+from jaxcis._sampling.initial import InitialCondition
+from jaxcis._sampling.last_step import Ends
 
 _BATCH = 1 << 15
 
@@ -43,15 +48,17 @@ class Repeats(NamedTuple):
 
 
 def repeat(
-    entrant: Entrant, question: Question, paths: Sequence[int], count: int, key: Array
+    configured: ConfiguredMethod, estimand: Estimand, paths: Sequence[int], count: int, key: Array
 ) -> Repeats:
     """`count` estimates at each time, each from that time's number of `paths`."""
-    if entrant.table["method"] == "CIS":
-        found = _forward(entrant, question, paths, count, key)
+    if configured.table["method"] == "CIS":
+        found = _forward(configured, estimand, paths, count, key)
     else:
         parts = [
-            _at_one_time(entrant, question._replace(times=t), n, count, jax.random.fold_in(key, i))
-            for i, (t, n) in enumerate(zip(question.times, paths, strict=True))
+            _at_one_time(
+                configured, estimand._replace(times=t), n, count, jax.random.fold_in(key, i)
+            )
+            for i, (t, n) in enumerate(zip(estimand.times, paths, strict=True))
         ]
         found = Repeats(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
     faults = {
@@ -60,59 +67,62 @@ def repeat(
     }
     for text, where in faults.items():
         if number := int(where.any(axis=1).sum()):
-            message = f"{entrant.label}: {number} of {count} estimates {text}."
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
+            message = f"{configured.label}: {number} of {count} estimates {text}."
+            warn(message)
     return found
 
 
 def _forward(
-    entrant: Entrant, question: Question, paths: Sequence[int], count: int, key: Array
+    configured: ConfiguredMethod, estimand: Estimand, paths: Sequence[int], count: int, key: Array
 ) -> Repeats:
     """One run serves all times. With resampling a repeat is one island, sized for the last time."""
-    method = entrant.method(float(question.times[-1]), paths[-1], question.y is not None)
+    method = configured.method(float(estimand.times[-1]), paths[-1], estimand.y is not None)
     assert isinstance(method, CIS)
-    arguments = (entrant.sde, question.params, question.x0, question.times, 0.0, method, None)
-    run, outset, _ = as_run(*arguments, np.float64)
+    start = (estimand.params, estimand.x0, estimand.times, 0.0, None, np.float64)
+    job, initial, _ = forward_job(choice.for_samples(configured.sde, method), *start)
+    size = method.resampling.particles if method.resampling else 256
+    layout = Layout(max(1, _BATCH // size), size)
     sizes = np.full(len(paths), paths[-1]) if method.resampling else np.array(paths)
-    return _deal(functools.partial(_forward_paths, run, outset, question.y), sizes, count, key)
+    draw = functools.partial(_forward_paths, job, layout, initial, estimand.y)
+    return _deal(draw, layout.paths, sizes, count, key)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _forward_paths(run: Run, outset: Outset, y: Array | None, key: Array) -> Repeats:
-    size = run.method.resampling.particles if run.method.resampling else 256
-
-    def read(ends: Ends) -> Repeats:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _forward_paths(
+    job: ForwardJob, layout: Layout, initial: InitialCondition, y: Array | None, key: Array
+) -> Repeats:
+    def read(sampler: Any, ends: Ends) -> Repeats:
+        weights = ends.particles.weights
         if y is None:
-            values, weight = finish.values(run, _state, ends)
+            values, weight = last_step.values(sampler, _state, ends, job.method.settings.nodes)
         else:
-            sampler: Any = run.sampler
-            values = jnp.exp(finish.log_kernel(sampler, ends, y[None, None, None]))
-            weight = ends.cloud.weight
-        each: Any = (weight[..., None] * values, ends.cloud.points, ~ends.cloud.finished)
-        return Repeats(*(x.reshape(-1, size, *x.shape[1:]) for x in each))
+            values = jnp.exp(last_step.log_kernel(sampler, ends, y[None, None, None]))
+            weight = weights.value()
+        each: Any = (weight[..., None] * values, weights.points, ~weights.finished)
+        return by_replicate(Repeats(*each), layout.size)
 
-    found = replicate(run, read, 1, (max(1, _BATCH // size), size), outset, key)
+    found = read_paths(job, read, layout, initial, key)
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), found)
 
 
 def _at_one_time(
-    entrant: Entrant, question: Question, paths: int, count: int, key: Array
+    configured: ConfiguredMethod, estimand: Estimand, paths: int, count: int, key: Array
 ) -> Repeats:
-    method = entrant.method(float(question.times), paths, question.y is not None)
+    method = configured.method(float(estimand.times), paths, estimand.y is not None)
     if isinstance(method, GCIS):
-        pairs = functools.partial(_estimates, entrant.sde, method, 2, _BATCH // 2, question)
-        return _deal(pairs, np.array([round(paths / 2)]), count, key)
+        pairs = functools.partial(_estimates, configured.sde, method, 2, _BATCH // 2, estimand)
+        return _deal(pairs, _BATCH // 2, np.array([round(paths / 2)]), count, key)
     # The width ignores `count`, so that more replications need no new program.
-    width = min(50 if question.y is None else 200, max(1, 8 * _BATCH // paths))
-    whole = functools.partial(_estimates, entrant.sde, method, paths, width, question)
-    return _deal(whole, np.ones(1, int), count, key)
+    width = min(50 if estimand.y is None else 200, max(1, 8 * _BATCH // paths))
+    whole = functools.partial(_estimates, configured.sde, method, paths, width, estimand)
+    return _deal(whole, width, np.ones(1, int), count, key)
 
 
 @functools.partial(jax.jit, static_argnums=range(4))
 def _estimates(
-    sde: SDE, method: Method, paths: int, count: int, question: Question, key: Array
+    sde: SDE, method: Settings, paths: int, count: int, estimand: Estimand, key: Array
 ) -> Repeats:
-    (params, x0, y, t), baseline = question, isinstance(method, Euler | Wagner)
+    (params, x0, y, t), baseline = estimand, isinstance(method, Euler | Wagner)
     estimator: Any
     if y is None:
         estimator = baselines.expectation if baseline else expectation
@@ -127,23 +137,23 @@ def _estimates(
     return Repeats(found.value.reshape(count, 1, -1), *columns)
 
 
-def _deal(draw: Callable[[Array], Repeats], sizes: np.ndarray, count: int, key: Array) -> Repeats:
-    """Join the units that `draw` makes into `count` repeats, of `sizes` units at each time."""
-    stride, start, batch = int(sizes.max()), 0, 0
-    totals: list[np.ndarray] = []
-    while start < stride * count:
-        units = [
-            np.asarray(x)[: stride * count - start] for x in draw(jax.random.fold_in(key, batch))
-        ]
+def _deal(
+    draw: Callable[[Array], Repeats], width: int, sizes: np.ndarray, count: int, key: Array
+) -> Repeats:
+    """Join the units that `draw` makes, `width` a call, into `count` repeats.
+
+    A repeat takes the largest of `sizes` in units, and at each time uses that time's number.
+    """
+    stride, totals = int(sizes.max()), list[np.ndarray]()
+    for number, (ids, real) in enumerate(batches(stride * count, width)):
+        units = [np.asarray(x)[:real] for x in draw(jax.random.fold_in(key, number))]
         totals = totals or [np.zeros((count, *x.shape[1:])) for x in units]
-        length = len(units[0])
-        edges = np.union1d([0], np.arange(-start % stride, length, stride))
+        owner, place = np.divmod(ids[:real], stride)
+        edges = np.union1d([0], np.flatnonzero(place == 0))
         for total, x in zip(totals, units, strict=True):
             if sizes.min() < stride:
-                used = (np.arange(start, start + length) % stride)[:, None] < sizes
-                x = np.where(used.reshape(used.shape + (1,) * (x.ndim - 2)), x, 0)
-            total[(start + edges) // stride] += np.add.reduceat(x, edges, dtype=float)
-        start, batch = start + length, batch + 1
+                x = np.where(trailing(place[:, None] < sizes, x), x, 0)
+            total[owner[edges]] += np.add.reduceat(x, edges, dtype=float)
     return Repeats(totals[0] / sizes[:, None], *totals[1:])
 
 

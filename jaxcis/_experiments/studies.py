@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcis._estimators.forward.samples import sample
+from jaxcis._common.report import Report, figure
+from jaxcis._estimators.samples import sample
 from jaxcis._experiments import figures
-from jaxcis._experiments.entrants import Entrant, Question
+from jaxcis._experiments.config import Table
+from jaxcis._experiments.methods import ConfiguredMethod, Estimand
 from jaxcis._experiments.replicates import repeat
-from jaxcis._files.config import Table
-from jaxcis._inference.display import Report, figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,9 +33,11 @@ class Outcome(NamedTuple):
     growth: Table | None = None
 
 
-def spread(settings: Table, question: Question, entrants: list[Entrant], key: Array) -> Outcome:
-    rows, values = zip(*_matched(settings, question, entrants, key), strict=True)
-    names = _outputs(question)
+def spread(
+    settings: Table, estimand: Estimand, methods: list[ConfiguredMethod], key: Array
+) -> Outcome:
+    rows, values = zip(*_matched(settings, estimand, methods, key), strict=True)
+    names = _outputs(estimand)
     header = ["method", "paths", "cost K", *(f"mean of {name}" for name in names)]
     cells = [
         [
@@ -59,8 +61,10 @@ def spread(settings: Table, question: Question, entrants: list[Entrant], key: Ar
     return Outcome(list(rows), report, functools.partial(figures.spread, rows, values, names))
 
 
-def horizon(settings: Table, question: Question, entrants: list[Entrant], key: Array) -> Outcome:
-    rows = [row for row, _ in _matched(settings, question, entrants, key)]
+def horizon(
+    settings: Table, estimand: Estimand, methods: list[ConfiguredMethod], key: Array
+) -> Outcome:
+    rows = [row for row, _ in _matched(settings, estimand, methods, key)]
     error, groups = settings.get("error", "rmse"), figures.by_label(rows)
     cells = [
         [f"{each[0]['t']:g}", f"{each[0]['cost']:,.0f}", *(figure(row[error], 3) for row in each)]
@@ -68,32 +72,36 @@ def horizon(settings: Table, question: Question, entrants: list[Entrant], key: A
     ]
     growth = None
     if settings.get("growth"):
-        growth = {k: _growth(question.times, [row[error] for row in v]) for k, v in groups.items()}
+        growth = {k: _growth(estimand.times, [row[error] for row in v]) for k, v in groups.items()}
         cells.append(["power of t", "", *(figure(each["power"], 2) for each in growth.values())])
     report = Report(
         [f"{error.upper()} over {settings['replications']:,} replications."],
-        ["t", f"cost K of {entrants[0].label}", *groups],
+        ["t", f"cost K of {methods[0].label}", *groups],
         cells,
         ["The power is the log-log slope over the later half of the times."] if growth else [],
     )
     return Outcome(rows, report, functools.partial(figures.horizon, rows, error, growth), growth)
 
 
-def cost(settings: Table, question: Question, entrants: list[Entrant], key: Array) -> Outcome:
-    costs, t, density = settings["costs"], float(question.times[0]), question.y is not None
+def cost(
+    settings: Table, estimand: Estimand, methods: list[ConfiguredMethod], key: Array
+) -> Outcome:
+    costs, t, density = settings["costs"], float(estimand.times[0]), estimand.y is not None
     counts = np.broadcast_to(settings["replications"], len(costs)).tolist()
     truth, rows = np.ravel(settings["truth"]), []
-    for i, entrant in enumerate(entrants):
+    for i, configured in enumerate(methods):
         for j, (budget, count) in enumerate(zip(costs, counts, strict=True)):
-            _log.info("%s at cost %s", entrant.label, f"{budget:,}")
-            paths = entrant.paths(t, budget, density)
+            _log.info("%s at cost %s", configured.label, f"{budget:,}")
+            paths = configured.paths(t, budget, density)
             own = jax.random.fold_in(jax.random.fold_in(key, i), j)
-            found = repeat(entrant, question, [paths], count, own)
+            found = repeat(configured, estimand, [paths], count, own)
             errors = _errors(found.values[:, 0], found.points[:, 0], truth)
-            rows.append({"label": entrant.label, "t": t, "budget": budget, "paths": paths} | errors)
+            rows.append(
+                {"label": configured.label, "t": t, "budget": budget, "paths": paths} | errors
+            )
     cells = [["replications", "", *(f"{count:,}" for count in counts)]]
     for label, each in figures.by_label(rows).items():
-        for k, name in enumerate(_outputs(question)):
+        for k, name in enumerate(_outputs(estimand)):
             of = "" if density else f" of {name}"
             cells.append([label * (k == 0), f"mean{of}", *(figure(r["mean"][k], 5) for r in each)])
             cells.append(["", f"MC error{of}", *(figure(r["mc_error"][k], 3) for r in each)])
@@ -103,16 +111,18 @@ def cost(settings: Table, question: Question, entrants: list[Entrant], key: Arra
     return Outcome(rows, report, functools.partial(figures.cost, rows))
 
 
-def weights(settings: Table, question: Question, entrants: list[Entrant], key: Array) -> Outcome:
+def weights(
+    settings: Table, estimand: Estimand, methods: list[ConfiguredMethod], key: Array
+) -> Outcome:
     rows, values = [], []
-    for i, entrant in enumerate(entrants):
-        _log.info("Running %s", entrant.label)
-        paths = entrant.table.get("paths") or settings["paths"]
-        method: Any = entrant.method(float(question.times[-1]), paths, False)
-        arguments = (entrant.sde, question.params, question.x0, question.times)
+    for i, configured in enumerate(methods):
+        _log.info("Running %s", configured.label)
+        paths = configured.table.get("paths") or settings["paths"]
+        method: Any = configured.method(float(estimand.times[-1]), paths, False)
+        arguments = (configured.sde, estimand.params, estimand.x0, estimand.times)
         found = sample(*arguments, key=jax.random.fold_in(key, i), num_paths=paths, method=method)
-        for t, w, points in zip(question.times, *map(np.asarray, found[1:3]), strict=True):
-            rows.append({"label": entrant.label, "t": t, "paths": paths} | _shape_of(w, points))
+        for t, w, points in zip(estimand.times, *map(np.asarray, found[1:3]), strict=True):
+            rows.append({"label": configured.label, "t": t, "paths": paths} | _shape_of(w, points))
             values.append(w)
     columns = {
         "points_per_path": "points per path",
@@ -135,24 +145,29 @@ STUDIES = {"spread": spread, "horizon": horizon, "cost": cost, "weights": weight
 
 
 def _matched(
-    settings: Table, question: Question, entrants: list[Entrant], key: Array
+    settings: Table, estimand: Estimand, methods: list[ConfiguredMethod], key: Array
 ) -> Iterator[tuple[Table, np.ndarray]]:
     """Each method's row and estimates at each time, at the cost of the first method."""
-    times, density = question.times.tolist(), question.y is not None
+    times, density = estimand.times.tolist(), estimand.y is not None
     truth = np.reshape(settings["truth"], (len(times), -1))
-    first = entrants[0].table.get("paths") or settings["paths"]
-    costs = [first * entrants[0].points(t, first, density) for t in times]
-    for i, entrant in enumerate(entrants):
-        _log.info("Running %s", entrant.label)
-        given = entrant.table.get("paths", None if i else first)
-        paths = [given or entrant.paths(t, k, density) for t, k in zip(times, costs, strict=True)]
-        if "stages" in entrant.table:
+    first = methods[0].table.get("paths") or settings["paths"]
+    costs = [first * methods[0].points(t, first, density) for t in times]
+    for i, configured in enumerate(methods):
+        _log.info("Running %s", configured.label)
+        given = configured.table.get("paths", None if i else first)
+        paths = [
+            given or configured.paths(t, k, density) for t, k in zip(times, costs, strict=True)
+        ]
+        if "stages" in configured.table:
             paths = paths[-1:] * len(times)
         own = jax.random.fold_in(key, i)
-        found = repeat(entrant, question, paths, settings["replications"], own)
+        found = repeat(configured, estimand, paths, settings["replications"], own)
         for j, t in enumerate(times):
             errors = _errors(found.values[:, j], found.points[:, j], truth[j])
-            yield {"label": entrant.label, "t": t, "paths": paths[j]} | errors, found.values[:, j]
+            yield (
+                {"label": configured.label, "t": t, "paths": paths[j]} | errors,
+                found.values[:, j],
+            )
 
 
 def _errors(values: np.ndarray, points: np.ndarray, truth: np.ndarray) -> Table:
@@ -198,7 +213,7 @@ def _shape_of(w: np.ndarray, points: np.ndarray) -> Table:
     }
 
 
-def _outputs(question: Question) -> list[str]:
-    if question.y is not None:
+def _outputs(estimand: Estimand) -> list[str]:
+    if estimand.y is not None:
         return ["density"]
-    return [f"X{i + 1}" for i in range(len(question.x0))]
+    return [f"X{i + 1}" for i in range(len(estimand.x0))]

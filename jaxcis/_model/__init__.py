@@ -1,1 +1,1 @@
-"""What a user states: the diffusion, its state space and the observations."""
+"""What a user states: the SDE, its support and its parameters; and the built-in models."""

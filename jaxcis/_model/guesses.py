@@ -41,7 +41,7 @@ def _size(values: Values, otherwise: float = 1.0) -> float:
     return float(np.sqrt(np.mean(values**2))) or otherwise
 
 
-def _spread(x: Values) -> float:
+def _std(x: Values) -> float:
     return _size(x - x.mean(), otherwise=_size(x))
 
 
@@ -151,8 +151,8 @@ def pearson(x: Values, y: Values, dt: Values) -> Start:
     def width_at(centre: float) -> float:
         return _best(lambda width: regress(x, y, dt, [1.0, x], shape(centre, width)), widths)
 
-    widths = _spread(x) * 2.0 ** np.arange(2, -3, -1)
-    centres = x.mean() + _spread(x) * np.linspace(-2, 2, 9)
+    widths = _std(x) * 2.0 ** np.arange(2, -3, -1)
+    centres = x.mean() + _std(x) * np.linspace(-2, 2, 9)
     centre = _best(lambda c: regress(x, y, dt, [1.0, x], shape(c, width_at(c))), centres)
     width = width_at(centre)
     p = reverting(x, y, dt, shape(centre, width))
@@ -165,7 +165,7 @@ def hyperbolic(x: Values, y: Values, dt: Values) -> Start:
     def at(delta: float) -> Regression:
         return regress(x, y, dt, [(theta - x) / np.hypot(delta, theta - x)])
 
-    delta = _best(at, _spread(x) * 2.0 ** np.arange(1, -3, -1))
+    delta = _best(at, _std(x) * 2.0 ** np.arange(1, -3, -1))
     found = at(delta)
     return {"kappa": found.coefficients[0], "theta": theta, "delta": delta, "sigma": found.sigma}
 
@@ -262,7 +262,7 @@ def multivariate_gbm(x: Values, y: Values, dt: Values) -> Start:
 
 
 def multivariate_ou(x: Values, y: Values, dt: Values) -> Start:
-    centre, units = x.mean(axis=0), np.array([_spread(column) for column in x.T])
+    centre, units = x.mean(axis=0), np.array([_std(column) for column in x.T])
     terms = [1.0, *((centre - x) / units).T]
     found = [regress(a, b, dt, terms) for a, b in zip(x.T, y.T, strict=True)]
     rows = np.stack([each.coefficients for each in found]) / units[:, None]

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._model import linalg
 from jaxcis._model.support import Interval
+from jaxcis._numerics import linalg
 
 Params = Any
 Coefficient = Callable[[Any, Any, Params], Any]

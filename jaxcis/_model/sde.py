@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcis._common.arguments import hashable
 from jaxcis._model.process import Coefficient, Map, Params, Process
 from jaxcis._model.support import is_interval, parse_interval, parse_support
 
@@ -78,10 +79,7 @@ class SDE:
         object.__setattr__(self, "_process", process)
 
 
-def hashable(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn` in a form that `jit` takes as a static argument, even if it holds arrays."""
-    try:
-        hash(fn)
-    except TypeError:
-        return lambda *args: fn(*args)
-    return fn
+def process_of(sde: Any) -> Process:
+    if not isinstance(sde, SDE):
+        raise ValueError(f"sde must be a jaxcis.SDE(drift, diffusion); got {type(sde).__name__}.")
+    return sde._process  # noqa: SLF001

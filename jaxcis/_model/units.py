@@ -19,9 +19,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._model import linalg
 from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._model.support import Interval
+from jaxcis._numerics import linalg
 
 # Typical sizes are geometric means over at most this many transitions.
 _SAMPLE = 16

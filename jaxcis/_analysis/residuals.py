@@ -1,0 +1,180 @@
+"""Probability-integral residuals: where each observation fell in its forecast from the one before.
+
+The residual of a move from x to y is u = P(X ≤ y | x), or its normal score Φ⁻¹(u). Under the model
+the u are independent and uniform (Rosenblatt, 1952). Each is estimated from weighted paths that are
+steered towards y, so that even a far tail is resolved.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcis._analysis import predictive
+from jaxcis._common.report import Report, Shown
+from jaxcis._common.text import counted
+from jaxcis._fitting.state import FitState
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.batching import batches
+from jaxcis._montecarlo.estimate import warn
+from jaxcis._montecarlo.flags import Flag, flag_if
+from jaxcis._montecarlo.policy import Effort, Evidence
+from jaxcis._montecarlo.tally import standard_error
+from jaxcis._montecarlo.tuning import MAX_POINTS, tune
+
+_MAX_ERROR = 0.02
+# Paths whose ends wait on the host at one time.
+_BATCH = 1 << 20
+_REMEDIES = Remedies(
+    "The model is hard to sample over these intervals; check whether it suits the data."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Residuals(Shown):
+    """Probability-integral residuals: where each value fell in its forecast from the one before.
+
+    Arrays have a row for each transition and, if d > 1, a column for each coordinate. Under the
+    model each column is an independent sample; the columns may be correlated with each other.
+
+    Attributes:
+        normal: The residuals as standard normal scores, which stay accurate far into the tails.
+        mc_error: Their Monte Carlo standard errors.
+        ok: False where the diagnostics say not to trust one.
+        times: When each transition ends.
+        labels: The same as a date, with the series in a panel.
+        series: The number of each transition's series.
+        warnings: Why some are not `ok`.
+    """
+
+    normal: np.ndarray
+    mc_error: np.ndarray
+    ok: np.ndarray
+    times: np.ndarray
+    labels: tuple[str, ...]
+    series: np.ndarray
+    warnings: tuple[str, ...]
+
+    @property
+    def uniform(self) -> np.ndarray:
+        """P(X <= the observed value), uniform on (0, 1) under the model."""
+        from scipy import special
+
+        return special.ndtr(self.normal)
+
+    def _report(self) -> Report:
+        count = len(self.normal)
+        z = self.normal.reshape(count, -1)
+        with np.errstate(all="ignore"):
+            unit = (z - z.mean(0)) / z.std(0)
+            found = [
+                ("mean", z.mean(0), 0, 1),
+                ("standard deviation", z.std(0), 1, 1 / 2),
+                ("skewness", np.mean(unit**3, 0), 0, 6),
+                ("excess kurtosis", np.mean(unit**4, 0) - 3, 0, 24),
+                ("autocorrelation", self.autocorrelation(1)[0], 0, 1),
+                ("autocorrelation of squares", self.autocorrelation(1, squares=True)[0], 0, 1),
+            ]
+        rows = [
+            [
+                name,
+                *(f"{x:.3f}" for x in np.ravel(row)),
+                f"{mean} ± {np.sqrt(variance / count):.3f}",
+            ]
+            for name, row, mean, variance in found
+        ]
+        columns = [f"X{k + 1}" for k in range(z.shape[1])] if z.shape[1] > 1 else ["observed"]
+        note = (
+            f"{counted(count, 'transition')}; Monte Carlo error at most {self.mc_error.max():.2g}."
+        )
+        header = ["normal scores", *columns, "under the model"]
+        return Report([], header, rows, [note], self.warnings)
+
+    def autocorrelation(self, lags: int, *, squares: bool = False) -> np.ndarray:
+        """Of the normal scores or their squares, within each series, at lags 1 to `lags`."""
+        z = self.normal**2 if squares else self.normal
+        z = z - z.mean(0)
+        pairs = ((z[k:] * z[:-k])[self.series[k:] == self.series[:-k]] for k in range(1, lags + 1))
+        return np.array([each.sum(0) for each in pairs]) / np.sum(z * z, 0)
+
+
+def residuals(state: FitState, key: Array) -> Residuals:
+    data, likelihood = state.data, state.likelihood
+    columns = [_column(state, k, jax.random.fold_in(key, k)) for k in range(data.x.shape[1])]
+    normal, error, flags = (np.stack(each, 1) for each in zip(*columns, strict=True))
+    flags |= likelihood.model_checks(state.x).verdict()[:, None]
+    notes = []
+    if len(bad := np.flatnonzero(flags.any(1))):
+        causes = " ".join(explain(flags, _REMEDIES.given(likelihood.process)))
+        where = f"{counted(len(bad), 'transition')}, first {data.label(bad[0])}"
+        notes.append(f"Residuals are in doubt at {where}. {causes}")
+        warn(notes[0])
+    normal, error, ok = (x[:, 0] if x.shape[1] == 1 else x for x in (normal, error, flags == 0))
+    labels = tuple(map(data.label, range(len(data.dt))))
+    return Residuals(normal, error, ok, data.t0 + data.dt, labels, data.series, tuple(notes))
+
+
+def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
+    """One coordinate's normal scores, their errors and their flags."""
+    transitions, process = state.likelihood.transitions, state.likelihood.process
+
+    def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
+        normal, error = np.empty((2, len(rows)))
+        flags, points = np.empty((2, len(rows)), np.int64)
+        fresh, blocks = jax.random.fold_in(key, number - 1), -(-effort.paths // predictive.BLOCK)
+        for i, part in enumerate(_alike(effort.legs, blocks)):
+            own, size = (
+                transitions.take(rows[part]),
+                (int(effort.legs[part[0]]), int(blocks[part[0]])),
+            )
+            paths = predictive.draw(
+                process, state.params, own, *size, jax.random.fold_in(fresh, i), axis
+            )
+            normal[part], error[part], flags[part] = _scores(paths, own.y[:, axis], axis)
+            points[part] = paths.weights.points.sum((1, 2))
+        # Half of the steered paths miss the tail, so the weights vary however good the legs are.
+        calm = np.zeros(len(rows))
+        evidence = Evidence((error / _MAX_ERROR) ** 2, calm, calm, calm, flags, points)
+        return evidence, (normal, error, flags)
+
+    count = len(transitions.t)
+    # The first run is always made in full, and the repeats may cost as much as a tuned density.
+    limits = predictive.limits(predictive.BLOCK, MAX_POINTS + 8 * count * predictive.BLOCK)
+    limits = dataclasses.replace(limits, most_paths=32 * predictive.BLOCK, max_legs=64)
+    return tune(run, Effort.even(count, 1, 1.0, predictive.BLOCK), limits).result
+
+
+def _alike(legs: np.ndarray, blocks: np.ndarray) -> Iterator[np.ndarray]:
+    """Groups of positions with equal legs and blocks, small enough to hold on the host."""
+    for leg, block in np.unique([legs, blocks], axis=1).T:
+        same = np.flatnonzero((legs == leg) & (blocks == block))
+        for ids, real in batches(len(same), max(1, _BATCH // (leg * block * predictive.BLOCK))):
+            yield same[ids[:real]]
+
+
+def _scores(paths: predictive.Paths, y: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
+    """From the smaller of the two tails, which the steered paths resolve the better."""
+    from scipy import special
+
+    end, tails = paths.end[..., axis], []
+    for beyond in (~(end > y[:, None, None]), ~(end <= y[:, None, None])):
+        logs = np.where(beyond, paths.weights.log_scale, -np.inf)
+        top = logs.max((1, 2))
+        factor = np.where(beyond, paths.weights.factor, 0)
+        weights = paths.weights._replace(log_scale=logs - top[:, None, None], factor=factor)
+        found, weight = predictive.summary(weights), weights.value()
+        # Stratified replicates can all agree on a count that is off by one path.
+        grain = np.abs(weight).max((1, 2)) / weight[0].size
+        relative = standard_error(found.variance, end.shape[1] - 1, grain) / found.mean
+        tails.append((top + np.log(found.mean), relative, found.diagnostics.flags))
+    lower = tails[0][0] < np.nan_to_num(tails[1][0], nan=np.inf)
+    log_tail, relative, flags = (np.where(lower, a, b) for a, b in zip(*tails, strict=True))
+    z = special.ndtri_exp(log_tail)
+    error = relative * np.exp(log_tail + z * z / 2) * np.sqrt(2 * np.pi)
+    return np.where(lower, z, -z), error, flags | flag_if(~np.isfinite(z), Flag.NONFINITE)

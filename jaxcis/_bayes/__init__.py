@@ -1,0 +1,1 @@
+"""Posteriors: a log-density for gradient samplers, and pseudo-marginal MCMC."""

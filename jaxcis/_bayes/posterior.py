@@ -1,0 +1,231 @@
+"""A posterior built on the unbiased likelihood: the product of independent density estimates.
+
+With the noise held fixed it is a smooth approximation, for gradient samplers. With fresh noise at
+every proposal it gives an exact pseudo-marginal chain.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._bayes import metropolis
+from jaxcis._bayes.draws import MORE_PATHS, Draws, as_vectors, require, summarise
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._common.arguments import as_key, positive_integer
+from jaxcis._data.observations import as_transitions
+from jaxcis._fitting.likelihood import Likelihood
+from jaxcis._fitting.transition_likelihood import TransitionLikelihood
+from jaxcis._methods.gcis import GCIS
+from jaxcis._methods.midpoint import Midpoint
+from jaxcis._model.parameters import from_free, to_free
+from jaxcis._model.process import Params
+from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.batching import as_devices
+from jaxcis._montecarlo.estimate import warn
+from jaxcis._montecarlo.flags import Flag
+from jaxcis._montecarlo.precision import working_dtype
+from jaxcis._numerics.tracing import float64
+
+# The frozen noise is compared at so many draws with the mean of so many fresh sets of paths.
+_CHECKED_DRAWS, _FRESH_KEYS = 64, 8
+_MAX_DISTORTION = 0.1
+
+
+class Posterior:
+    """The posterior of a model's parameters, conditional on the first value of each series.
+
+    Samplers move a *position*: the parameters as one vector, with those that the model's
+    `constraints` bound taken as logarithms or logits. The work is in JAX's current precision.
+
+    Args:
+        sde: The model. Its `constraints` should match the support of the prior.
+        times: The data, as for `fit`.
+        values: Likewise.
+        key: A JAX key, which fixes the paths of `log_density` and `log_likelihood`.
+        log_prior: `log_prior(params)`, the prior's log-density in your own parameters, up to a
+            constant. Only `log_likelihood` and `draws` work without it.
+        init: The starting parameters, any pytree. Models with a `guess` need none.
+        fixed: Parameters to hold, as for `fit`.
+        num_paths: Paths per transition in each evaluation.
+        method: `Midpoint(legs=...)` for intervals that are long for the model. The legs are
+            guided as suits `init`, which should then lie near the posterior's mode.
+        devices: JAX devices to spread the transitions over.
+
+    Attributes:
+        start: The position of `init`.
+    """
+
+    def __init__(
+        self,
+        sde: SDE,
+        times: Any,
+        values: Any = None,
+        *,
+        key: Array,
+        log_prior: Callable[[Params], Any] | None = None,
+        init: Params = None,
+        fixed: Any = None,
+        num_paths: int = 4,
+        method: Midpoint | GCIS | None = None,
+        devices: Any = None,
+    ) -> None:
+        settings = (method, positive_integer(num_paths, "num_paths"), as_devices(devices))
+        if log_prior is not None and not callable(log_prior):
+            raise ValueError(f"log_prior must be a function of the parameters; got {log_prior!r}.")
+        self._key, self._log_prior, self._dtype = as_key(key), log_prior, working_dtype()
+        with float64():
+            data = as_transitions(times, values)
+            self._likelihood: Likelihood = TransitionLikelihood.of(sde, data, init, fixed)
+        self._space = space = self._likelihood.space
+        self.start = jnp.asarray(to_free(space.intervals, space.start), self._dtype)
+        self._densities, self._coarse = self._likelihood.unbiased(*settings)
+        # A sampler traces the likelihood, so it cannot be repeated in float64.
+        for text in explain(self._coarse, Remedies("").in_precision(self._dtype)):
+            warn(text)
+        self._advance = jax.jit(functools.partial(metropolis.advance, self._propose))
+        if log_prior is not None and not np.isfinite(prior := self._prior(self.start)):
+            raise ValueError(
+                f"log_prior is {prior} at the start, {space.tree(space.start)}. Pass an init "
+                "at which the prior is positive."
+            )
+
+    def params(self, position: Any) -> Params:
+        """The parameters at a position. Leading axes, such as (chains, draws), carry over."""
+        position, space = jnp.asarray(position, self._dtype), self._space
+        if position.shape[-1:] != self.start.shape:
+            raise ValueError(
+                f"A position has one entry for each of {', '.join(space.names)}; "
+                f"got shape {position.shape}."
+            )
+
+        def tree(vector: Array) -> Params:
+            return space.layout(vector, space.full.astype(self._dtype))
+
+        for _ in position.shape[:-1]:
+            tree = jax.vmap(tree)
+        return tree(from_free(space.intervals, position, jnp))
+
+    def log_likelihood(self, params: Params) -> Array:
+        """The log-likelihood at frozen noise: pure, smooth, and fit for `numpyro.factor`.
+
+        It is NaN where a density estimate is not positive, which NUTS reports as a divergence.
+        `draws` measures its Monte Carlo error.
+        """
+        log_scale, mean = self._densities(params, self._key)
+        return jnp.sum(log_scale + jnp.log(jnp.where(mean > 0, mean, jnp.nan)))
+
+    def log_density(self, position: Any) -> Array:
+        """`log_likelihood` plus the log-prior and the log-Jacobian of the constraints."""
+        return self._prior(position) + self.log_likelihood(self.params(position))
+
+    def draws(self, params: Params) -> Draws:
+        """Summarise draws made with `log_density` or `log_likelihood`, and check the frozen noise.
+
+        Args:
+            params: The draws in your own parameters, each with leading axes (chains, draws) or
+                (draws,). `self.params(positions)` converts positions.
+        """
+        vectors = as_vectors(self._space, params)
+        distortion, faults = self._distortion(_thinned(vectors, _CHECKED_DRAWS))
+        faults += self._model_faults(vectors)
+        return summarise(self._space, vectors, np.ones(vectors.shape[:2]), distortion, faults)
+
+    def sample(
+        self, key: Array, num_draws: int = 2000, *, num_chains: int = 4, num_warmup: int = 1000
+    ) -> Draws:
+        """Pseudo-marginal random-walk Metropolis, which is exact for any `num_paths`.
+
+        The chains follow the absolute value of the likelihood estimate, and each draw keeps its
+        sign as a weight (Lyne and others, 2015). They start at `init`, and run from the host.
+
+        Args:
+            key: A JAX key.
+            num_draws: Draws to keep from each chain.
+            num_chains: Chains, which are run in turn.
+            num_warmup: Steps of each chain that tune the proposal, rounded up to hundreds.
+        """
+        require("blackjax")
+        sizes = {"num_draws": num_draws, "num_chains": num_chains, "num_warmup": num_warmup}
+        counts = [positive_integer(count, name) for name, count in sizes.items()]
+        if counts[0] < 8:
+            raise ValueError(f"num_draws must be at least 8 to judge a chain; got {num_draws}.")
+        intervals, start = self._space.intervals, np.asarray(self.start)
+        # Only a logarithm or a logit has a natural unit.
+        plain = np.isinf(self._space.bounds).all(0) & (start != 0)
+        scale = np.where(plain, np.abs(start), 1)
+        chain = metropolis.run(self._advance, as_key(key), start, scale, *counts)
+        vectors = from_free(intervals, chain.position.astype(float))
+        faults = self._model_faults(vectors)
+        if lost := int(chain.lost.sum()):
+            faults.append(
+                f"{lost} proposals were refused because the prior or the likelihood estimate was "
+                "NaN or infinite, so the posterior may be cut short. Give the model constraints "
+                "that keep it defined, or give the method more legs."
+            )
+        return summarise(self._space, vectors, chain.sign, 0.0, faults, chain.accepted.mean())
+
+    def _prior(self, position: Any) -> Array:
+        """The prior's log-density of a position."""
+        if self._log_prior is None:
+            raise ValueError("This Posterior has no prior. Pass log_prior=... when you make it.")
+        position = jnp.asarray(position, self._dtype)
+        value = jnp.asarray(self._log_prior(self.params(position)), self._dtype)
+        if value.shape:
+            raise ValueError(
+                f"log_prior must return one number, for one position; got shape {value.shape}. "
+                "Sum over the entries of an array."
+            )
+        back = functools.partial(from_free, self._space.intervals, xp=jnp)
+        return value + jnp.sum(jnp.log(jax.jvp(back, (position,), (jnp.ones_like(position),))[1]))
+
+    def _propose(self, key: Array, position: Array) -> metropolis.ChainState:
+        log_scale, mean = self._densities(self.params(position), key)
+        prior, size = self._prior(position), jnp.sum(log_scale + jnp.log(jnp.abs(mean)))
+        # Where the prior vanishes, the model need not be defined.
+        value = jnp.where(prior == -jnp.inf, prior, prior + size)
+        return metropolis.ChainState(position, value, jnp.prod(jnp.sign(mean)))
+
+    def _distortion(self, vectors: np.ndarray) -> tuple[float, list[str]]:
+        """The spread of the frozen log-likelihood's error over the draws, and any faults."""
+        keys = [self._key, *jax.random.split(jax.random.fold_in(self._key, 1 << 31), _FRESH_KEYS)]
+        trees = (self._space.tree(x) for x in vectors)
+        # A transition's scale does not depend on the key.
+        means = np.array([[self._densities(tree, key)[1] for key in keys] for tree in trees], float)
+        with np.errstate(all="ignore"):
+            distortion = float(np.std(np.sum(np.log(means[:, 0] / means[:, 1:].mean(1)), axis=1)))
+        faults = []
+        if not np.all(means > 0):
+            faults.append(
+                "At some draws a density estimate can come out negative or NaN. The frozen "
+                f"log-density has no value there, so the posterior may be cut short. {MORE_PATHS}"
+            )
+        if distortion > _MAX_DISTORTION:
+            faults.append(
+                f"The frozen noise distorts the log-density by {distortion:.2g}. {MORE_PATHS}"
+            )
+        return np.inf if np.isnan(distortion) else distortion, faults
+
+    def _model_faults(self, vectors: np.ndarray) -> list[str]:
+        """What no weight reveals, a kink or a boundary within reach, at some of the draws."""
+        with float64():
+            found = [
+                self._likelihood.model_checks(x) for x in _thinned(vectors, _CHECKED_DRAWS // 2)
+            ]
+        flags, risks, _ = map(np.array, zip(*found, strict=True))
+        typical = ModelChecks(flags.ravel() & Flag.ROUGH, risks.mean(0), None)
+        return explain(
+            typical.verdict_on_sum() | self._coarse, Remedies("").in_precision(self._dtype)
+        )
+
+
+def _thinned(vectors: np.ndarray, count: int) -> np.ndarray:
+    flat = vectors.reshape(-1, vectors.shape[-1])
+    return flat[np.linspace(0, len(flat) - 1, min(count, len(flat))).astype(int)]

@@ -1,0 +1,1 @@
+"""Look at a call and its model before any path is drawn."""

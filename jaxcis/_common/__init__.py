@@ -1,0 +1,1 @@
+"""What every layer shares: checks of arguments, text, tables and safe writing of files."""

@@ -1,1 +1,0 @@
-"""Kernels, guides, event schedules and the engine that runs them."""

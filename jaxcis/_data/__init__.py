@@ -1,0 +1,1 @@
+"""Observed series, from arrays, pandas objects and files."""

@@ -1,0 +1,112 @@
+"""Event records, as NONMEM and its relatives keep them: doses and observations share one table."""
+
+import re
+from dataclasses import replace
+
+from jaxcis._common.text import counted
+from jaxcis._data.reader.cells import COMMENT, Grid
+from jaxcis._data.reader.columns import find_column, find_columns
+from jaxcis._data.reader.names import words
+from jaxcis._data.reader.numbers import is_missing
+from jaxcis._data.reader.options import Options
+from jaxcis._data.reader.table import Column, Table
+
+# IGNORE=C and IGNORE=@ leave out the rows that start with these.
+_IGNORED = re.compile(rf"{COMMENT.pattern}|@|[Cc](?![A-Za-z_])")
+
+
+def _are_event_records(names: set[str]) -> bool:
+    # On its own, AMT or MDV may mean something else, such as a ticker.
+    items = names & {"id", "time", "dv", "amt", "evid", "mdv"}
+    if items & {"amt", "mdv"}:
+        return len(items) > 2 or bool(items & {"dv", "evid"}) or items == {"time", "mdv"}
+    return "evid" in items or (len(items) == 3 and "c" in names)
+
+
+def comment_marks(grid: Grid) -> re.Pattern[str]:
+    """What a row that is only a remark starts with."""
+    headers = ({" ".join(words(cell)) for cell in row} for row in grid.rows[:200])
+    return _IGNORED if any(map(_are_event_records, headers)) else COMMENT
+
+
+def observations(table: Table, options: Options) -> tuple[Table, Options]:
+    """The table without its doses, and the options with ID and DV as the series and the values.
+
+    Any other kind of table is returned as it is.
+    """
+    items = {" ".join(words(n)): c for c in table.columns for n in (*c.aliases, c.header)}
+    if not _are_event_records(set(items)) or _amount_is_observed(table, items, options):
+        return table, options
+    if options.columns is None and "dv" in items:
+        options = replace(options, columns=items["dv"].position)
+    if (
+        options.series is None
+        and "id" in items
+        and 1 < len(set(items["id"].cells)) < len(table.lines)
+    ):
+        options = replace(options, series=items["id"].position)
+    series = None if options.series is None else find_column(table, options.series, "--series")
+    return table.take(_observed_rows(table, items, series)), options
+
+
+def _amount_is_observed(table: Table, items: dict[str, Column], options: Options) -> bool:
+    """Whether AMT is the quantity to fit, in a table with none of NONMEM's other marks."""
+    if items.keys() & {"dv", "evid", "mdv"}:
+        return False
+    if options.columns is None:
+        return len(table.columns) == 3 or not any(map(_is_zero, items["amt"].cells))
+    return items["amt"] in find_columns(table, options.columns)
+
+
+def _observed_rows(table: Table, items: dict[str, Column], series: Column | None) -> list[int]:
+    """The rows that are not ignored, and have MDV and EVID 0 or, lacking both, no dose."""
+    rows = range(len(table.lines))
+
+    def flagged(*names: str) -> set[int]:
+        columns = [items[name] for name in names if name in items]
+        return {i for c in columns for i, cell in enumerate(c.cells) if not _is_zero(cell)}
+
+    marks = items["c"].cells if "c" in items else []
+    ignored = {i for i, cell in enumerate(marks) if _IGNORED.match(cell)}
+    rule: list[str] = [name for name in ("mdv", "evid") if name in items] or ["amt"]
+    events = flagged(*rule) - ignored
+    for left_out, why in ((ignored, "marked in column C"), (events, _reason(rule))):
+        if left_out:
+            table.notes.append(
+                f"Skipped {counted(len(left_out), 'row')} {why}, "
+                f"first at {table.place_word} {table.lines[min(left_out)]}."
+            )
+    kept = [i for i in rows if i not in ignored and i not in events]
+    if not kept:
+        raise ValueError(
+            f"No row is an observation: all are {_reason(rule)}, or marked in column C."
+        )
+    resets = {i for i in flagged("evid") if items["evid"].cells[i][0] in "34"}
+    _warn_of_jumps(table, series, kept, sorted((flagged("amt") | resets) & events))
+    for name in ("dvid", "cmt", "ytype"):
+        if name in items and len({items[name].cells[i] for i in kept}) > 1:
+            table.warnings.append(
+                f"Observations with different {name.upper()} are read as one quantity. "
+                "Keep the rows of only one."
+            )
+    return kept
+
+
+def _is_zero(cell: str) -> bool:
+    return is_missing(cell) or bool(re.fullmatch(r"[-+]?0*[.,]?0*(?:[eE][-+]?\d+)?", cell))
+
+
+def _reason(rule: list[str]) -> str:
+    return f"with {' or '.join(name.upper() for name in rule)} other than 0"
+
+
+def _warn_of_jumps(table: Table, series: Column | None, kept: list[int], doses: list[int]) -> None:
+    subjects = series.cells if series else [""] * len(table.lines)
+    first = {subjects[i]: i for i in reversed(kept)}
+    last = {subjects[i]: i for i in kept}
+    if between := [i for i in doses if first.get(subjects[i], i) < i < last[subjects[i]]]:
+        table.warnings.append(
+            f"Doses or resets fall between observations: {len(between):,}, first at "
+            f"{table.place_word} {table.lines[between[0]]}. The model does not see them, and takes "
+            "their effect for noise. Give the rows after each dose a series of their own."
+        )

@@ -1,0 +1,240 @@
+"""Reading observed series from CSV, TSV and xlsx files as people save them."""
+
+import os
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import replace
+from importlib import resources
+
+import numpy as np
+
+from jaxcis._common.text import counted, printable
+from jaxcis._data.observations import (
+    Data,
+    Rows,
+    TimeOrderError,
+    as_transitions,
+    make_data,
+    number_series,
+    reworded,
+)
+from jaxcis._data.reader import dosing
+from jaxcis._data.reader.cells import Grid
+from jaxcis._data.reader.clock import find_time, join_time
+from jaxcis._data.reader.columns import (
+    find_column,
+    find_columns,
+    find_values,
+    listing,
+    read_values,
+)
+from jaxcis._data.reader.encoding import decode
+from jaxcis._data.reader.names import words
+from jaxcis._data.reader.numbers import is_missing
+from jaxcis._data.reader.options import Caller, Options, respell
+from jaxcis._data.reader.table import Column, Table, find_table
+from jaxcis._data.reader.text import read_text
+from jaxcis._data.reader.times import advice_on_order, read_times
+from jaxcis._data.reader.workbook import read_workbook
+
+MAX_BYTES = 50_000_000
+_TREASURY = (
+    "US 10-year Treasury constant-maturity yield at month end, in percent "
+    "(Federal Reserve H.15, FRED series DGS10)"
+)
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"PAR1": "a Parquet file",
+    b"%PDF": "a PDF",
+    b"\x93NUMPY": "a NumPy file",
+}
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    time: str | int | None = None,
+    columns: str | int | Sequence[str | int] | None = None,
+    series: str | int | None = None,
+    dt: float | str | None = None,
+    date_order: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Data:
+    """Read one series, or a panel, from a CSV, TSV or xlsx file of at most 50 MB.
+
+    Layout, encoding and the spelling of numbers and dates are detected, and `summary()` of the
+    result says what was read and what was skipped. What is ambiguous raises a ValueError that names
+    the keyword that settles it. Columns and sheets are given by name, or by position from 1.
+
+    Args:
+        path: the file, or "treasury" for the month-end 10-year Treasury yield shipped with jaxcis.
+        time: the column of dates or times. Dates become calendar years, and ages before
+            present become negative times.
+        columns: the value columns, as a list or separated by commas. Default: all numeric ones.
+        series: the column that says which series of a panel each row belongs to.
+        dt: a constant step such as 0.25 or "1/12". Dates then give only the order, the labels
+            and the first time.
+        date_order: "dmy", "mdy" or "ymd".
+        decimal: "." or ",".
+        encoding: the name of a text encoding, such as "cp1252".
+        sheet: the worksheet of a workbook, or the number of a table in a text file that holds
+            several. Default: the only sheet of numbers, or the longest table.
+
+    Example:
+        >>> read_data("treasury", dt="1/12").values[:3].tolist()
+        [4.1, 4.0, 3.86]
+    """
+    options = Options(time, columns, series, dt, date_order, decimal, encoding, sheet)
+    return read_file(path, options, "python")
+
+
+def read_file(path: str | os.PathLike[str], options: Options, caller: Caller) -> Data:
+    """`read_data`, with every remedy spelled as the `caller` would write it."""
+    try:
+        options.check()
+    except ValueError as error:
+        raise ValueError(respell(str(error), caller)) from None
+    raw, source = _load(os.fspath(path))
+    guess = None
+    try:
+        grid, guess = _read_grid(raw, options)
+        table = find_table(grid, options, dosing.comment_marks(grid))
+        source += "" if grid.sheet is None else f", sheet {grid.sheet}"
+        data = _read_table(table, options, source)
+    except ValueError as error:
+        message = str(error)
+        if guess and not message.isascii():
+            message += f" The text is read as {guess}: if it is garbled, give --encoding."
+        raise ValueError(f"{printable(path)}: {respell(message, caller)}") from None
+    as_transitions(data)  # refuses a file with nothing to fit
+    return reworded(data, lambda text: respell(text, caller))
+
+
+def _load(path: str) -> tuple[bytes, str]:
+    if path == "treasury" and not os.path.isfile(path):
+        return (resources.files("jaxcis") / "data/treasury10y_monthly.csv").read_bytes(), _TREASURY
+    try:
+        with open(os.path.expanduser(path), "rb") as file:
+            size = os.fstat(file.fileno()).st_size  # 0 for a pipe, so the read is bounded too
+            raw = file.read(MAX_BYTES + 1) if size <= MAX_BYTES else b""
+    except OSError as error:
+        raise ValueError(f"Cannot read {path!r}: {error.strerror}. Check the path.") from None
+    if max(size, len(raw)) > MAX_BYTES:
+        raise ValueError(
+            f"{path!r} is over the limit of {MAX_BYTES / 1e6:,.0f} MB. Keep only the rows "
+            "and columns to fit, or load it in Python and pass arrays."
+        )
+    return raw, path
+
+
+def _read_grid(raw: bytes, options: Options) -> tuple[Grid, str | None]:
+    """The cells, and any code page that was guessed. The content decides the format."""
+    if raw.startswith(b"PK\x03\x04"):
+        return read_workbook(raw, options.sheet), None
+    for start, name in _OTHER_FORMATS.items():
+        if raw.startswith(start):
+            raise ValueError(f"The file is {name}. Save it as CSV or xlsx.")
+    text, guess = decode(raw, options.encoding)
+    grid = read_text(text, options)
+    if guess:
+        grid.notes.append(f"The file is not UTF-8; names are read as {guess} (--encoding).")
+    return grid, guess
+
+
+def _read_table(table: Table, options: Options, source: str) -> Data:
+    table, options = dosing.observations(table, options)
+    series = None if options.series is None else find_column(table, options.series, "--series")
+    time, columns = _assign(table, options, series)
+    values = read_values(table, columns, options.decimal)
+    kept = _rows_in_use(table, time, series, values)
+    table = table.take(kept)
+    rows = _read_rows(table, time and time.take(kept), series and series.take(kept), options)
+    try:
+        data = make_data(
+            rows,
+            values[kept],
+            source=source,
+            columns=[column.name for column in columns],
+            warnings=table.warnings,
+            step_flag="--dt",
+        )
+    except TimeOrderError as error:
+        taken = [c.position for c in (time, *(columns if options.columns else ())) if c]
+        spare = [column for column in table.columns if column.position not in taken]
+        raise ValueError(f"{error}{advice_on_order(rows, spare, options)}") from None
+    if time and options.step is None and words(time.header) in (["year"], ["years"]):
+        data = replace(data, time_unit="years")
+    return data
+
+
+def _assign(
+    table: Table, options: Options, series: Column | None
+) -> tuple[Column | None, list[Column]]:
+    """The time column and the value columns: as given, or else as found."""
+    clock = None if options.time is None else find_column(table, options.time, "--time")
+    values = [] if options.columns is None else find_columns(table, options.columns)
+    given = [column for column in (clock, series, *values) if column]
+    if twice := [column for i, column in enumerate(given) if column in given[:i]]:
+        raise ValueError(
+            f"{listing(twice[:1])} is chosen twice. Give it to only one of --time, --columns and "
+            "--series, and only once."
+        )
+    free = [column for column in table.columns if column not in given]
+    clock = clock or find_time(table, free, series, options)
+    if clock:
+        clock, used = join_time(clock, free, series, options)
+        free = [column for column in free if column not in used]
+        table.notes.append(f"Times come from {listing([clock])}.")
+    elif options.step is None:
+        raise ValueError(
+            f"Found no time column among {listing(table.columns)}. Name it with --time, or give "
+            "the step between rows with --dt, which is 1/12 for monthly data in years."
+        )
+    values = values or find_values(table, free)
+    if unused := [c for c in free if c not in values and c.kind != "missing"]:
+        table.notes.append(f"Not used: {listing(unused)}.")
+    return clock, values
+
+
+def _rows_in_use(
+    table: Table, time: Column | None, series: Column | None, values: np.ndarray
+) -> list[int]:
+    """All rows but those that have neither a value nor a time (or series)."""
+    keep = np.ones(len(values), dtype=bool)
+    for column, absent in ((time, is_missing), (series, "".__eq__)):  # a series may be called NA
+        if column:
+            blank = np.fromiter(map(absent, column.cells), dtype=bool)
+            if (orphans := blank & ~np.isnan(values).all(axis=1)).any():
+                where = table.where(column, int(np.argmax(orphans)))
+                raise ValueError(f"Nothing is given at {where}. Fill it in, or remove the row.")
+            keep &= ~blank
+    if not keep.any():
+        raise ValueError("No row has a time. Choose another column with --time.")
+    if not keep.all():
+        table.notes.append(
+            f"Skipped {counted(int((~keep).sum()), 'row')} with no value and no time or series, "
+            f"first at {table.place_word} {table.lines[int(np.argmin(keep))]}."
+        )
+    return np.flatnonzero(keep).tolist()
+
+
+def _read_rows(table: Table, time: Column | None, series: Column | None, options: Options) -> Rows:
+    """The time and the series of each row."""
+    ids, names = np.zeros(len(table.lines), dtype=np.int64), tuple[str, ...]()
+    if series:
+        ids, names = number_series([unicodedata.normalize("NFC", cell) for cell in series.cells])
+    stamps = None
+    if time:
+        stamps = read_times(table, time, ids, options)
+    else:
+        table.notes.append("There is no time column, so the first row is taken as the oldest.")
+        if skipped := table.lines[-1] - table.lines[0] + 1 - len(ids):
+            table.warnings.append(
+                f"No step is counted for {counted(skipped, table.place_word)} without data in the "
+                "table. Write NA for a missing value, so that it counts as a step."
+            )
+    places = np.array(table.lines)
+    return Rows(stamps, ids, places, table.place_word, names, options.step, tuple(table.notes))

@@ -1,0 +1,199 @@
+"""A fixed set of paths for a batch of transitions, each with its own number of legs and paths.
+
+This is the driver on the host. It cuts the work into chunks of one shape, so that neither the data
+nor the allocation causes a compilation. Running it again at other parameters uses the same random
+numbers, so the result is a smooth function of the parameters, which a fit can maximise.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._estimators.bridges import Densities, tally_units
+from jaxcis._methods.base import Method
+from jaxcis._methods.midpoint import REFERENCE_LEGS
+from jaxcis._model.process import Params
+from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
+from jaxcis._montecarlo.policy import Effort, paths_per_unit
+from jaxcis._montecarlo.tally import Tally
+from jaxcis._numerics.tracing import shared
+from jaxcis._sampling.transitions import Transition
+
+# Units whose results wait on the host at one time.
+_BLOCK = 1 << 17
+
+
+@dataclass(frozen=True)
+class Job:
+    """What fixes the compiled code, but for the number of legs.
+
+    With `unpack`, the parameters are a pair (vector, constants), `unpack(vector, constants)` is the
+    model's pytree, and each transition's gradient in the vector is estimated too.
+    """
+
+    method: Method
+    granule: int
+    """Paths that share one set of inputs. Few let the allocation be fine; many are cheaper."""
+    devices: Devices = None
+    unpack: Callable[[Any, Any], Params] | None = None
+
+    def with_legs(self, legs: int) -> Job:
+        # The blur reaches the guide as data, so that trying another needs no compilation.
+        granule = int(paths_per_unit(self.granule, legs))
+        return dataclasses.replace(self, method=self.method.refined(legs, 1.0), granule=granule)
+
+
+class Outcome(NamedTuple):
+    densities: Densities
+    score: np.ndarray
+    """(n, p) gradients of the log-densities."""
+    score_noise: np.ndarray
+    """(n, p, p) their Monte Carlo covariance."""
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """The paths of `effort` for each of `transitions`, guided as suits `params`."""
+
+    job: Job
+    params: Any
+    transitions: Transition
+    effort: Effort
+    key: Array
+    _references: dict[int, Any] = field(default_factory=dict, init=False)
+
+    def take(self, rows: np.ndarray) -> Allocation:
+        effort = Effort(*(each[rows] for each in self.effort))
+        return dataclasses.replace(self, transitions=self.transitions.take(rows), effort=effort)
+
+    def run(self, params: Any = None) -> Outcome:
+        params = self.params if params is None else params
+        with np.errstate(all="ignore"):
+            classes = [
+                each
+                for legs in np.unique(self.effort.legs)
+                for each in self._run_legs(int(legs), params)
+            ]
+        rows, parts = zip(*classes, strict=True)
+        order = np.argsort(np.concatenate(rows))
+        return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+
+    def _run_legs(self, legs: int, params: Any) -> Iterator[tuple[np.ndarray, Outcome]]:
+        """The transitions with `legs` legs, in classes with equal numbers of paths."""
+        job, rows = self.job.with_legs(legs), np.flatnonzero(self.effort.legs == legs)
+        counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
+        layouts = np.array([job.method.layout(int(n), job.granule) for n in counts])
+        order = np.argsort(kind, kind="stable")
+        replicates, size = layouts[kind[order]].T
+        own = (np.repeat(order, replicates), _places(replicates), np.repeat(size, replicates))
+        results, start = self._replicates(job, params, rows, *own), 0
+        for k, (count, paths) in enumerate(layouts):
+            which = rows[kind == k]
+            end = start + len(which) * count
+            shape, part = (len(which), count), slice(start, end)
+            block = jax.tree.map(lambda x, s=shape, p=part: x[p].reshape(s + x.shape[1:]), results)
+            yield which, _outcome(int(paths), *block)
+            start = end
+
+    def _replicates(
+        self, job: Job, params: Any, rows: Any, place: Any, number: Any, size: Any
+    ) -> Any:
+        """Log-scale, tally and gradient of replicate `number` of transition `rows[place]`."""
+        width = units_per_batch(job.granule * job.method.load(), job.devices)
+        references, units = self._reference(job.method, rows), size // job.granule
+
+        def run_block(block: np.ndarray) -> Any:
+            owner, offset = np.repeat(block, units[block]), job.granule * _places(units[block])
+
+            def run_chunk(ids: np.ndarray, real: int) -> Any:
+                own, row = owner[ids], rows[place[owner[ids]]]
+                address = np.stack([row, number[own], offset[ids], size[own]], 1).astype(np.int32)
+                # A replicate of size zero is never started, so padding costs nothing.
+                address[real:, 3] = 0
+                reference = jax.tree.map(lambda x: x[place[own]], references)
+                inputs = (address, self.transitions.take(row), reference)
+                return _chunk(job, params, self.key, inputs)
+
+            return _merge(np.flatnonzero(offset == 0), *in_batches(run_chunk, len(owner), width))
+
+        cuts = np.flatnonzero(np.diff(units.cumsum() // _BLOCK)) + 1
+        merged = map(run_block, np.split(np.arange(len(place)), cuts))
+        return jax.tree.map(lambda *each: np.concatenate(each), *merged)
+
+    def _reference(self, method: Method, rows: np.ndarray) -> Any:
+        legs = method.load()
+        if legs > 1 and legs not in self._references:
+            params = self.job.unpack(*self.params) if self.job.unpack else self.params
+
+            def find(ids: np.ndarray, _: int) -> Any:
+                own = rows[ids]
+                return method.reference(params, self.transitions.take(own), self.effort.blur[own])
+
+            self._references[legs] = in_batches(find, len(rows), max(1, REFERENCE_LEGS // legs))
+        return self._references.get(legs)
+
+
+def hardest(method: Method, effort: Effort) -> Method:
+    """`method` with the settings of the transition that needs the most effort."""
+    row = np.lexsort((effort.paths, effort.legs))[-1]
+    return method.refined(effort.legs[row], effort.blur[row])
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
+    """Each unit's log-scale, tally and gradient. An address is (row, replicate, offset, size)."""
+
+    def units(common: Any, ids: Array) -> Any:
+        params, key, own = common
+        address, transitions, reference = (
+            jax.tree.map(lambda x: x[ids], own) if job.devices else own
+        )
+        row, number, offset, size = address.T
+        index = offset[:, None] + jnp.arange(job.granule)
+        stream = job.method.stream(key, (row, number), index, size[:, None])
+        if job.unpack is None:
+            out = tally_units(job.method, shared(params), transitions, reference, stream)
+            return *out, jnp.zeros((len(ids), 0))
+
+        def total(vectors: Array) -> Any:
+            assert job.unpack is not None
+            each = jax.vmap(job.unpack, (0, None))(vectors, params[1])
+            log_scale, tally = tally_units(job.method, each, transitions, reference, stream)
+            growth = jnp.exp(log_scale - jax.lax.stop_gradient(log_scale))
+            return jnp.sum(growth * tally.total), (log_scale, tally)
+
+        # With a copy of the parameters for each unit, one pass gives every unit's own gradient.
+        gradient, out = jax.grad(total, has_aux=True)(jnp.tile(params[0], (len(ids), 1)))
+        return *out, gradient
+
+    return map_units(units, (params, key, inputs), len(inputs[0]), 1, job.devices)
+
+
+def _places(counts: np.ndarray) -> np.ndarray:
+    """0, 1, …, count - 1 for each of `counts` in turn."""
+    return np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
+
+
+def _merge(first: np.ndarray, log_scale: Any, tally: Tally, gradient: Any) -> Any:
+    """From units to the replicates that start at `first`."""
+    if len(first) == len(log_scale):
+        return log_scale, tally, gradient
+    return log_scale[first], tally.merged(first), np.add.reduceat(gradient, first)
+
+
+def _outcome(size: int, log_scale: Any, tally: Tally, gradient: Any) -> Outcome:
+    count, total = log_scale.shape[1], tally.total.sum(1)[:, None]
+    score = gradient.sum(1) / total
+    # The score is a ratio of two means, whose error is to first order the mean of these.
+    errors = (gradient - score[:, None] * tally.total[..., None]) / total[..., None]
+    noise = np.einsum("nri,nrj->nij", errors, errors) * count / (count - 1)
+    return Outcome(Densities.of(log_scale[:, 0], tally, size), score, noise)

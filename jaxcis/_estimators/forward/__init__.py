@@ -1,1 +1,0 @@
-"""The paper's forward methods: copycat CIS, its variants, resampling and generic CIS."""

@@ -1,0 +1,1 @@
+"""Maximum likelihood: the interface of a likelihood, its maximisation, and storage."""

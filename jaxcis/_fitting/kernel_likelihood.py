@@ -1,0 +1,86 @@
+"""The likelihood of a kernel alone: deterministic, cheap, and close to the exact one."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._fitting import newton
+from jaxcis._fitting.newton import Evaluation
+from jaxcis._model.parameters import ParameterLayout, ParameterSpace
+from jaxcis._model.process import Process
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._sampling.bridge import log_kernel
+from jaxcis._sampling.kernels import Kernel
+from jaxcis._sampling.transitions import Transition, in_free_coordinates
+
+# Transitions are taken in rows of this length, so that series of similar length share their code.
+_LANES = 1024
+
+
+@dataclass(frozen=True)
+class _Model:
+    """What fixes the compiled code."""
+
+    process: Process
+    kernel: Kernel
+    layout: ParameterLayout
+
+    def __call__(self, full: Array, rows: Transition, real: Array, x: Array) -> tuple[Array, Array]:
+        """Minus the mean log-density, and its gradient; infinite and flat where it fails."""
+        logs, scores = _scores(self, x, full, rows)
+        value, slope = jnp.sum(real * logs), jnp.sum(real[..., None] * scores, axis=(0, 1))
+        finite, count = jnp.isfinite(value + jnp.sum(slope)), real.sum()
+        return jnp.where(finite, -value / count, jnp.inf), jnp.where(finite, -slope / count, 0)
+
+
+class KernelLikelihood:
+    """An `Approximation`, with `kernel` in place of the transition density."""
+
+    def __init__(
+        self, process: Process, kernel: Kernel, space: ParameterSpace, transitions: Transition
+    ) -> None:
+        self._model, self._space = _Model(process, kernel, space.layout), space
+        self._count = count = len(transitions.t)
+        index = np.arange(-(-count // _LANES) * _LANES).reshape(-1, _LANES)
+        self._rows = jax.device_put(transitions.take(index % count))
+        self._real = jax.device_put((index < count).astype(float))
+
+    @property
+    def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
+        return jax.tree_util.Partial(self._model, self._space.full, self._rows, self._real)
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        logs, scores = jax.device_get(_scores(self._model, x, self._space.full, self._rows))
+        return Evaluation.of(
+            x, logs.ravel()[: self._count], scores.reshape(-1, len(x))[: self._count]
+        )
+
+    def information(self, point: Evaluation) -> np.ndarray:
+        return newton.information(lambda x: self.evaluate(x).gradient, point, self._space)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _scores(model: _Model, x: Array, full: Array, rows: Transition) -> tuple[Array, Array]:
+    """Each transition's log-density and its gradient."""
+
+    def one(params: Any, transition: Transition) -> Array:
+        free, log_jacobian = in_free_coordinates(model.process, params, transition)
+        return log_kernel(model.process, model.kernel, params, free) + log_jacobian
+
+    def row(transitions: Transition) -> tuple[Array, Array]:
+        def logs(vectors: Array) -> Array:
+            return lanewise(one)(jax.vmap(model.layout, (0, None))(vectors, full), transitions)
+
+        # With a copy of the parameters for each transition, one pass gives all their gradients.
+        found, pull = jax.vjp(logs, jnp.tile(x, (len(transitions.t), 1)))
+        return found, pull(jnp.ones_like(found))[0]
+
+    return jax.lax.map(row, rows)

@@ -1,0 +1,84 @@
+"""The one interface through which fits, profiles and posteriors see a model with its data.
+
+A likelihood that is estimated by simulation has three faces:
+
+- an *approximation*, which is cheap, needs no simulation, and leads near the maximum;
+- a *sampled surface*: the exact log-likelihood on one fixed set of random numbers (common random
+  numbers), which is smooth in the parameters and is refined until its noise does not matter;
+- an *unbiased estimate* from fresh random numbers, for pseudo-marginal MCMC.
+
+Parameters are the flat vector `x` of `ParameterSpace`. `TransitionLikelihood` implements all this
+for series that are observed in full.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._fitting.newton import Evaluation, Optimum
+from jaxcis._model.parameters import ParameterSpace
+from jaxcis._model.process import Params
+from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.estimate import Estimate
+from jaxcis._montecarlo.tuning import Tuned
+
+# A pure function of (params, key), for each independent term a log-scale and a signed factor.
+Draw = Callable[[Params, Array], tuple[Array, Array]]
+
+
+class Surface(Protocol):
+    """A smooth log-likelihood."""
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """Its terms and their gradients."""
+
+    def information(self, point: Evaluation) -> np.ndarray:
+        """Minus its Hessian."""
+
+
+class Approximation(Surface, Protocol):
+    @property
+    def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
+        """Minus the mean term and its gradient, as a `jax.tree_util.Partial` for compiled code."""
+
+
+class SampledSurface(Surface, Protocol):
+    def estimate(self, point: Evaluation) -> Estimate:
+        """The log-likelihood with its Monte Carlo error and its verdict."""
+
+    def flags(self, point: Evaluation) -> np.ndarray:
+        """The faults of each term's weights."""
+
+    def mc_variance(self, point: Evaluation, covariance: np.ndarray) -> np.ndarray:
+        """(terms, p): each term's part in the Monte Carlo variance of each fitted parameter."""
+
+
+class Refinement(NamedTuple):
+    surface: SampledSurface
+    start: Evaluation
+    """The surface at the point for which it was refined."""
+    search: Tuned
+
+
+class Likelihood(Protocol):
+    @property
+    def space(self) -> ParameterSpace: ...
+
+    @property
+    def approximation(self) -> Approximation: ...
+
+    def refine(
+        self, optimum: Optimum, aim: float, key: Array, max_points: int, devices: Devices
+    ) -> Refinement:
+        """A surface whose maximum has a Monte Carlo error of `aim` standard errors or less."""
+
+    def unbiased(self, method: Any, num_paths: int, devices: Devices) -> tuple[Draw, int]:
+        """The estimator in JAX's current precision, and the flags of what that precision misses."""
+
+    def model_checks(self, x: np.ndarray) -> ModelChecks:
+        """What no weight reveals, such as a kink or a boundary within reach."""

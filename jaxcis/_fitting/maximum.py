@@ -1,0 +1,114 @@
+"""Maximise any `Likelihood`: first its approximation, then the exact surface.
+
+The exact surface is sampled for the point reached so far, and Newton's method runs on those common
+random numbers. If they do not suit the new maximum, it is sampled afresh from there.
+"""
+
+from __future__ import annotations
+
+import logging
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcis._common.text import printable
+from jaxcis._fitting import newton
+from jaxcis._fitting.likelihood import Likelihood
+from jaxcis._fitting.newton import Optimum
+from jaxcis._fitting.search import search
+from jaxcis._montecarlo.advice import Remedies, explain, fitting_remedies
+from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.estimate import Estimate, with_remedies
+from jaxcis._montecarlo.flags import Flag
+
+_log = logging.getLogger("jaxcis")
+
+# The Monte Carlo error of each estimate, as a share of its standard error: the limit, and the aim.
+_MAX_NOISE, _AIM = 0.03, 0.022
+_ROUNDS = 5
+
+
+class Maximum(NamedTuple):
+    optimum: Optimum
+    surface: Any
+    """The `SampledSurface` on which it was found."""
+    mc_error: np.ndarray
+    log_likelihood: Estimate
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """An error that does not exist is infinite, and `faults` says why."""
+        optimum = self.optimum
+        undefined = optimum.at_bound | optimum.unidentified | (not optimum.concave)
+        covariance = np.where(undefined | undefined[:, None], np.nan, optimum.covariance)
+        covariance[undefined, undefined] = np.inf
+        return covariance
+
+    def faults(self, names: tuple[str, ...], remedies: Remedies) -> list[str]:
+        """Each reason why the fit has not converged, with its remedy."""
+        optimum, faults = self.optimum, []
+
+        def named(which: np.ndarray) -> str:
+            return ", ".join(printable(names[i]) for i in np.flatnonzero(which))
+
+        if not optimum.reached:
+            faults.append(
+                "No maximum was reached: the likelihood still rises, or is flat, at these "
+                "parameters. Try another start, fix a parameter, or check that the model suits "
+                "the data."
+            )
+        if optimum.unidentified.any():
+            faults.append(
+                f"Not identified: {named(optimum.unidentified)}. Other values fit the data equally "
+                "well, so there is no standard error. Fix one of them, or reparametrise the model."
+            )
+        if optimum.at_bound.any():
+            faults.append(
+                f"At the bound of its constraint: {named(optimum.at_bound)}. Standard errors do "
+                "not hold there. Fix the parameter, or relax the constraint."
+            )
+        if optimum.reached and (noisy := _is_noisy(optimum, self.mc_error)).any():
+            faults.append(
+                f"The Monte Carlo error of {named(noisy)} is above {_MAX_NOISE:.0%} of the "
+                f"standard error. {remedies.limit}"
+            )
+        flags = int(self.log_likelihood.diagnostics.flags) & ~Flag.WORK_LIMIT
+        return faults + explain(flags, remedies)
+
+
+def maximise(
+    likelihood: Likelihood, key: Array, optimizer: Any, max_points: int, devices: Devices
+) -> Maximum:
+    """This must run under `float64()`."""
+    _log.info("Maximising the approximate likelihood")
+    space, aim, points = likelihood.space, _AIM, 0
+    optimum = search(likelihood.approximation, space, optimizer)
+    for attempt in range(_ROUNDS):
+        _log.info("Choosing paths for each transition")
+        own, previous = jax.random.fold_in(key, attempt), optimum
+        surface, start, tuned = likelihood.refine(previous, aim, own, max_points, devices)
+        points += int(tuned.spent.sum())
+        _log.info("Maximising the exact likelihood on %s paths", f"{tuned.effort.paths.sum():,}")
+        optimum = previous._replace(point=start, distance=np.inf)
+        if start.value > -np.inf:
+            # Exact steps are dear, so few are spent where the approximation had no maximum.
+            steps = 12 if previous.reached else 4
+            optimum = newton.maximise(surface.evaluate, surface.information, start, space, steps)
+        mc_error = np.sqrt(surface.mc_variance(optimum.point, optimum.covariance).sum(0))
+        noisy = _is_noisy(optimum, mc_error).any()
+        done = optimum.reached and not noisy and not tuned.could_cure(surface.flags(optimum.point))
+        hopeless = tuned.missed or not (previous.reached or optimum.reached)
+        if done or hopeless or optimum.point.value == -np.inf:
+            break
+        aim = aim / 1.3 if noisy else aim
+    value = tuned.judged(surface.estimate(optimum.point), np.int64(points))
+    return Maximum(
+        optimum, surface, mc_error, with_remedies(value, fitting_remedies(tuned.exhausted))
+    )
+
+
+def _is_noisy(optimum: Optimum, mc_error: np.ndarray) -> np.ndarray:
+    stderr = np.sqrt(np.diag(optimum.covariance))
+    return ~(mc_error / np.where(stderr > 0, stderr, np.inf) <= _MAX_NOISE)

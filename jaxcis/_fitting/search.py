@@ -1,0 +1,121 @@
+"""Find the maximum of an approximate likelihood from a start that may be far from it.
+
+An optax optimiser does the long way, in free parameters. Newton's steps finish in the user's own
+parameters and judge the result. If that is no regular maximum, the search restarts nearby.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from jaxcis._fitting import newton
+from jaxcis._fitting.likelihood import Approximation
+from jaxcis._fitting.newton import Evaluation, Optimum
+from jaxcis._model.parameters import ParameterSpace, from_free, to_free
+from jaxcis._model.support import Interval
+
+_RESTARTS = 12
+_LBFGS = optax.lbfgs()
+
+
+def search(surface: Approximation, space: ParameterSpace, optimizer: Any = None) -> Optimum:
+    def finish(point: Evaluation, descend: bool, iterations: int) -> Optimum:
+        point = _descend(surface, space, point, optimizer) if descend else point
+        return newton.maximise(surface.evaluate, surface.information, point, space, iterations)
+
+    start, rng = surface.evaluate(space.start), np.random.default_rng(0)
+    best = finish(start, True, 30) if start.value > -np.inf else None
+    for attempt in range(_RESTARTS):
+        if best and best.reached and not best.at_bound.any():
+            break
+        if (point := surface.evaluate(_restart(space, attempt, rng))).value > -np.inf:
+            found = finish(point, bool(attempt % 2), 50)
+            margin = -1e-6 if found.regular else 1e-6
+            best = found if not best or found.point.value > best.point.value + margin else best
+    if best is None:
+        raise ValueError(
+            "The likelihood or its gradient is not finite at init, or anywhere near it. Give "
+            "another start, and check the model's support and constraints."
+        )
+    return best
+
+
+def _restart(space: ParameterSpace, attempt: int, rng: np.random.Generator) -> np.ndarray:
+    """Points ever further from the start.
+
+    The first is the start itself, from which Newton's steps alone take another route.
+    """
+    intervals, free = space.intervals, to_free(space.intervals, space.start)
+    shake = rng.normal(size=len(intervals)) * min(attempt, 4) / 2
+    # A product such as κθ cannot pass to the other sign of both its factors, so signs are flipped.
+    sign = np.sign(free) if attempt == 1 else np.where(rng.random(len(free)) < 0.3, -1, 1)
+    factor = np.exp(shake) * (sign if attempt else 1)
+    return from_free(
+        intervals, np.where(np.isfinite(intervals).any(1), free + shake, free * factor)
+    )
+
+
+def _descend(
+    surface: Approximation, space: ParameterSpace, point: Evaluation, optimizer: Any
+) -> Evaluation:
+    """Run the optimiser on free parameters, scaled so that a unit changes a term by about one."""
+    intervals, steps = space.intervals, 100 if optimizer is None else 2000
+    free, bounded = to_free(intervals, point.x), np.isfinite(intervals).any(1)
+    slope = np.where(bounded, (from_free(intervals, free + 1e-6) - point.x) / 1e-6, 1)
+    size = np.sqrt(np.mean((point.scores * slope) ** 2, axis=0))
+    # A parameter that barely matters at the start must not be flung to where it cannot return.
+    typical = np.where(bounded, 1, np.abs(free))
+    scale = 1 / np.where(size > 0, size, 1)
+    scale = np.where(typical > 0, np.minimum(scale, 4 * typical), scale)
+    x = np.asarray(_minimise(intervals, optimizer or _LBFGS, surface.mean_loss, steps, free, scale))
+    found = surface.evaluate(x)
+    inside = np.all((x > space.bounds[0]) & (x < space.bounds[1]))
+    return found if inside and found.value > point.value else point
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _minimise(
+    intervals: tuple[Interval, ...],
+    optimizer: Any,
+    with_slope: Callable[[Array], tuple[Array, Array]],
+    steps: int,
+    origin: Array,
+    scale: Array,
+) -> Array:
+    """The best point that `optimizer` meets."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    # The likelihood brings its own gradient, so that no second program is compiled for it.
+    @jax.custom_jvp
+    def mean_loss(x: Array) -> Array:
+        return with_slope(x)[0]
+
+    @mean_loss.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        value, slope = with_slope(primals[0])
+        return value, slope @ tangents[0]
+
+    def loss(z: Array) -> Array:
+        return mean_loss(from_free(intervals, origin + scale * z, jnp))
+
+    def step(carry: Any) -> Any:
+        count, z, state, best, lowest, _ = carry
+        value, grad = jax.value_and_grad(loss)(z)
+        updates, state = optimizer.update(grad, state, z, value=value, grad=grad, value_fn=loss)
+        # Newton's steps take over long before the last digits.
+        going = jnp.isfinite(value) & (jnp.max(jnp.abs(grad)) > 1e-5)
+        best, lowest = jnp.where(value < lowest, z, best), jnp.fmin(value, lowest)
+        return count + 1, optax.apply_updates(z, updates), state, best, lowest, going
+
+    z = jnp.zeros_like(origin)
+    carry = (0, z, optimizer.init(z), z, jnp.inf, True)
+    best = jax.lax.while_loop(lambda carry: (carry[0] < steps) & carry[-1], step, carry)[3]
+    return from_free(intervals, origin + scale * best, jnp)

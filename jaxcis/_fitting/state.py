@@ -1,0 +1,98 @@
+"""What a fit keeps for the questions that come after it, be it fresh or read from a file."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcis._common.arguments import as_key
+from jaxcis._common.text import printable
+from jaxcis._data.observations import ObservedTransitions
+from jaxcis._estimators.allocation import Allocation
+from jaxcis._fitting.exact_surface import ExactSurface
+from jaxcis._fitting.likelihood import SampledSurface
+from jaxcis._fitting.transition_likelihood import TransitionLikelihood
+from jaxcis._model.parameters import ParameterSpace
+from jaxcis._model.process import Params
+from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.estimate import Estimate
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    name: str
+    equation: str
+    data: ObservedTransitions
+    space: ParameterSpace
+    x: np.ndarray
+    """The estimates of the parameters that move."""
+    mc_error: np.ndarray
+    logs: np.ndarray
+    """(n,) the transitions' log-densities at `x`."""
+    score_products: np.ndarray
+    """(p, p) the sum of the outer products of their gradients."""
+    key: Array
+    settings: dict[str, Any]
+    sde: SDE | None
+    """None for a saved fit that was loaded without its model; `allocation` is then None too."""
+    allocation: Allocation | None
+    document: dict[str, Any] | None = None
+    """What a loaded fit was read from."""
+
+    @functools.cached_property
+    def likelihood(self) -> TransitionLikelihood:
+        if self.sde is None:
+            raise ValueError(
+                "This needs the model, and a saved fit holds no code. Load it with "
+                "Fit.load(path, sde), adding like=init if the parameters are a class of your own."
+            )
+        return TransitionLikelihood(self.sde, self.data, self.space)
+
+    @property
+    def surface(self) -> SampledSurface:
+        """The exact log-likelihood, on the paths that the fit ended with."""
+        likelihood = self.likelihood
+        assert self.allocation is not None
+        return ExactSurface(likelihood, self.allocation)
+
+    @property
+    def params(self) -> Params:
+        return self.space.tree(self.x)
+
+    def index(self, name: str) -> int:
+        if name not in self.space.names:
+            fitted = ", ".join(map(printable, self.space.names))
+            raise ValueError(f"{name!r} is not among the fitted parameters: {fitted}.")
+        return self.space.names.index(name)
+
+    def key_for(self, key: Any, purpose: int) -> Array:
+        """The user's key, or one that follows from the fit's own and that the fit never used."""
+        return jax.random.fold_in(self.key, (1 << 30) + purpose) if key is None else as_key(key)
+
+
+class Solution(NamedTuple):
+    """All that a `Fit` is made from."""
+
+    state: FitState
+    covariance: np.ndarray
+    log_likelihood: Estimate
+    converged: bool
+    warnings: tuple[str, ...]
+
+
+def require_same_data(states: Sequence[FitState]) -> None:
+    first = states[0].data
+    for data in (state.data for state in states[1:]):
+        same = np.array_equal(data.x, first.x) and np.array_equal(data.y, first.y)
+        # The unit of time changes no density, so steps in proportion are the same data.
+        if not (same and np.allclose(data.dt / data.dt.sum(), first.dt / first.dt.sum(), 1e-6, 0)):
+            raise ValueError(
+                f"These fits are of different {'times' if same else 'data'}, so their likelihoods "
+                "cannot be compared. Fit every model to the same times and values, in one unit."
+            )

@@ -1,0 +1,193 @@
+"""The `Likelihood` of series that are observed in full: a product of transition densities."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._checks import derivatives, inputs
+from jaxcis._checks.inspection import ModelChecks, inspect
+from jaxcis._checks.preparation import in_natural_units, prepare
+from jaxcis._common.text import counted
+from jaxcis._data.observations import ObservedTransitions
+from jaxcis._estimators.allocation import Allocation, Job
+from jaxcis._estimators.bridges import densities
+from jaxcis._estimators.likelihood import log_variance, pooled_tuning
+from jaxcis._fitting.exact_surface import ExactSurface
+from jaxcis._fitting.kernel_likelihood import KernelLikelihood
+from jaxcis._fitting.likelihood import Draw, Refinement
+from jaxcis._fitting.newton import Optimum
+from jaxcis._methods import choice
+from jaxcis._model.parameters import ParameterLayout, ParameterSpace
+from jaxcis._model.process import Params, Process
+from jaxcis._model.sde import SDE, process_of
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.flags import Flag
+from jaxcis._montecarlo.policy import Effort, Evidence
+from jaxcis._montecarlo.precision import working_dtype
+from jaxcis._montecarlo.tuning import tune
+from jaxcis._numerics import linalg
+from jaxcis._sampling import kernels
+from jaxcis._sampling.transitions import Transition
+
+# The model is inspected on a multiple of this many transitions, so that similar series share code.
+_BUCKET = 1024
+# The log-likelihood's own error falls to the first figure if this many paths buy it.
+_VALUE_ERRORS, _VALUE_PATHS = (0.01, 0.3), 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class TransitionLikelihood:
+    sde: SDE
+    data: ObservedTransitions
+    space: ParameterSpace
+
+    @classmethod
+    def of(
+        cls, sde: SDE, data: ObservedTransitions, init: Params, fixed: Any
+    ) -> TransitionLikelihood:
+        """Check the data and the start. This must run under `float64()`."""
+        inputs.check_observations(process_of(sde), data)
+        if len(still := np.flatnonzero(np.all(data.x == data.y, axis=0))):
+            which = f"Coordinate {still[0]} of the series" if data.x.shape[1] > 1 else "The series"
+            raise ValueError(f"{which} is constant, so no diffusion can have produced it.")
+        _require_more(data, 1)
+        if init is None:
+            if sde.guess is None:
+                raise ValueError("This model has no guess of its own. Give a start: init=params.")
+            init = sde.guess(data.x, data.y, data.dt)
+        likelihood = cls(sde, data, ParameterSpace.of(init, sde.constraints, fixed))
+        _require_more(data, len(likelihood.space.names))
+        likelihood._check_start()
+        return likelihood
+
+    @property
+    def process(self) -> Process:
+        return process_of(self.sde)
+
+    @functools.cached_property
+    def transitions(self) -> Transition:
+        return inputs.observed(self.data, np.float64)
+
+    @functools.cached_property
+    def approximation(self) -> KernelLikelihood:
+        return KernelLikelihood(self.process, kernels.midpoint, self.space, self.transitions)
+
+    def refine(
+        self, optimum: Optimum, aim: float, key: Array, max_points: int, devices: Devices
+    ) -> Refinement:
+        method, x = choice.for_density(self.sde), optimum.point.x
+        first, limits = pooled_tuning(method, len(self.data.dt), max_points)
+        job = Job(method, limits.granule, devices, self.space.layout)
+        variances = np.diag(optimum.covariance)
+        allowed, value_error = aim**2 * np.where(variances > 0, variances, np.inf), _VALUE_ERRORS[0]
+
+        def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
+            nonlocal value_error
+            own = (self.transitions.take(rows), effort, jax.random.fold_in(key, number))
+            surface = ExactSurface(self, Allocation(job, (x, self.space.full), *own))
+            point = surface.evaluate(x)
+            variance = log_variance(point.details.densities)
+            # By Neyman's allocation, this is the error that so many paths would leave.
+            within_reach = np.sum(np.sqrt(np.fmin(variance * effort.paths, 0.1) * effort.legs))
+            value_error = np.clip(
+                within_reach / np.sqrt(_VALUE_PATHS), value_error, _VALUE_ERRORS[1]
+            )
+            noise = np.max(surface.mc_variance(point, optimum.covariance) / allowed, axis=1)
+            excess = np.maximum(noise, variance / value_error**2)
+            return Evidence.of(excess, point.details.densities.summary), (surface, point)
+
+        tuned = tune(run, first, limits)
+        return Refinement(tuned.result[0], tuned.result[1], tuned)
+
+    def unbiased(self, method: Any, num_paths: int, devices: Devices) -> tuple[Draw, int]:
+        dtype, chosen = working_dtype(), choice.for_density(self.sde, method)
+        start = inputs.as_params(self.space.tree(self.space.start), dtype)
+        transitions = inputs.observed(self.data, dtype)
+        process, start, transitions = in_natural_units(self.process, start, transitions)
+        chosen, flags = dataclasses.replace(chosen, process=process), 0
+        if dtype == np.float32:
+            found = inspect(process, True, start, transitions).flags
+            flags = int(np.bitwise_or.reduce(np.asarray(found))) & Flag.ROUNDING
+        # A guide that followed the parameters would make the gradient disagree with the value.
+        reference = chosen.reference(start, transitions)
+
+        def draw(params: Params, key: Array) -> tuple[Array, Array]:
+            params = inputs.as_params(params, dtype)
+            own = start._replace(params=params) if dtype == np.float32 else params
+            return _draw(chosen, num_paths, devices, own, transitions, key, reference)
+
+        return draw, flags
+
+    def model_checks(self, x: np.ndarray) -> ModelChecks:
+        found = inspect(self.process, True, self.space.tree(x), self._padded())
+        return ModelChecks(*(np.asarray(each)[: len(self.data.dt)] for each in found))
+
+    def coefficients(self, x: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The drift and σσᵀ at the ends of these transitions; the drift's slope at their starts."""
+        return jax.device_get(
+            _coefficients(self.process, self.space.tree(x), self.transitions.take(rows))
+        )
+
+    def _padded(self) -> Transition:
+        count = len(self.data.dt)
+        return self.transitions.take(
+            np.minimum(np.arange(-(-count // _BUCKET) * _BUCKET), count - 1)
+        )
+
+    def _check_start(self) -> None:
+        def where(i: int) -> str:
+            return f"With the starting parameters, at {self.data.row(i, True)}"
+
+        process, params, padded = self.process, self.space.tree(self.space.start), self._padded()
+        flags = prepare(process, True, params, padded, where)[1].checks.flags
+        # No optimiser or sampler can do anything with wrong gradients.
+        cause = explain(Flag.DERIVATIVE, Remedies(""))[0]
+        if np.any(np.asarray(flags) & Flag.DERIVATIVE):
+            raise ValueError(cause)
+        doubtful = derivatives.has_own_rules(process, params, padded)
+        if doubtful and _wrong_scores(process, self.space.layout, params, padded):
+            raise ValueError(f"{cause} To hold a parameter, name it in fixed.")
+
+
+@functools.partial(jax.jit, static_argnums=range(3))
+def _draw(*arguments: Any) -> tuple[Array, Array]:
+    log_scale, summary, _ = densities(*arguments)
+    return log_scale, jnp.where(summary.diagnostics.overruns > 0, np.nan, summary.mean)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _coefficients(process: Process, params: Params, transitions: Transition) -> Any:
+    def one(each: Transition) -> Any:
+        end = (each.t + each.duration, each.y, params)
+        slope = jax.jacfwd(process.user_drift, 1)(each.t, each.x, params)
+        return process.user_drift(*end), linalg.dense(process.user_cov(*end)), slope
+
+    return jax.vmap(one)(transitions)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _wrong_scores(
+    process: Process, layout: ParameterLayout, params: Params, transitions: Transition
+) -> Array:
+    """Whether the model's derivative in a parameter that moves disagrees with its values."""
+    moving = np.isin(np.arange(sum(map(math.prod, layout.shapes))), layout.moving)
+    return derivatives.wrong_in_params(process, params, transitions, layout.tree(moving))
+
+
+def _require_more(data: ObservedTransitions, count: int) -> None:
+    if len(data.dt) <= count:
+        raise ValueError(
+            f"{counted(data.num_observations, 'observation')} give only "
+            f"{counted(len(data.dt), 'transition')}. A fit needs more transitions than it has "
+            "parameters: use a longer series, or hold some parameters fixed."
+        )

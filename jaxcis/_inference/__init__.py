@@ -1,1 +1,0 @@
-"""Fitting, and what follows from a fit."""

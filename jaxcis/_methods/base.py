@@ -1,0 +1,131 @@
+"""The one interface that every method has, so that estimators, batching and tuning are shared.
+
+A method makes weighted paths, in up to two kinds:
+
+- `pinned` paths end at a given point, and their mean weight is the transition density;
+- `free` paths end anywhere, and the mean of weight × f(end) is the expectation of f.
+
+Users pass only a record of settings, such as `Midpoint(legs=4)`. The class that does the work
+stands beside it in the same file, and `jaxcis._methods.choice` pairs the two.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcis._model.process import Params
+from jaxcis._montecarlo.advice import Remedies
+from jaxcis._montecarlo.policy import Effort, Limits
+from jaxcis._numerics import random_numbers
+from jaxcis._numerics.random_numbers import Stream
+from jaxcis._numerics.tracing import values_at
+from jaxcis._sampling.initial import InitialCondition, InitialLaw
+from jaxcis._sampling.transitions import FreeTransition, Transition
+from jaxcis._sampling.weights import Weights
+
+Function = Callable[[Array], Any]
+
+
+class Layout(NamedTuple):
+    """Paths come in independent replicates, whose scatter gives the standard error."""
+
+    replicates: int
+    size: int
+
+    @property
+    def paths(self) -> int:
+        return self.replicates * self.size
+
+
+@dataclass(frozen=True)
+class Method:
+    """A process with the settings to sample it by. Equal methods share their compilations."""
+
+    process: Any
+    settings: Any
+    quasi_random: bool = False
+    """Whether a replicate is antithetic pairs on Sobol points, rather than independent paths."""
+
+    differentiates: ClassVar[bool] = True
+    """Whether the weights need derivatives of the drift or the diffusion."""
+    control_variate: ClassVar[bool] = False
+    """Whether an expectation uses the weights, whose mean is one, to reduce its variance."""
+
+    # Weighted paths. The stream has shape (units, paths); the engine's module states the rest.
+
+    def reference(self, params: Params, transitions: Transition, blur: Any = None) -> Any:
+        """Whatever `pinned` needs to know of each transition that is dear to find, if anything."""
+        return None
+
+    def pinned(
+        self, params: Params, transitions: FreeTransition, reference: Any, stream: Stream
+    ) -> tuple[Array, Weights]:
+        """For each unit the logarithm of a typical weight, and the weights of its paths.
+
+        Units of the same transition must get the same typical weight.
+        """
+        raise NotImplementedError
+
+    def free(
+        self, f: Function, law: InitialLaw, initial: InitialCondition, stream: Stream
+    ) -> tuple[Weights, Array]:
+        """The weights, of shape (units, paths, times), and each path's value of `f`."""
+        raise NotImplementedError
+
+    def checked(self, law: InitialLaw, initial: InitialCondition) -> InitialCondition:
+        """`initial`, once the method has refused or flagged what it cannot start from."""
+        return initial
+
+    # Cost.
+
+    def load(self, initial: InitialCondition | None = None) -> int:
+        """The memory that one path takes, in that of a single leg; `initial` if its end is free."""
+        return 1
+
+    def layout(self, num_paths: int, smallest: int | None = None) -> Layout:
+        """Replicates that hold at least `num_paths`, with at least `smallest` paths in each.
+
+        Large replicates gain most from quasi-random points, and many of them give a steady
+        standard error. 64 are enough for that.
+        """
+        smallest = smallest or (2 if self.quasi_random else 1)
+        floor = 4 if smallest == 2 and num_paths >= 32 else smallest
+        size = max(floor, 1 << max(0, (num_paths // 64).bit_length() - 1))
+        size = min(size, random_numbers.MAX_REPLICATE)
+        return Layout(max(2, -(-num_paths // size)), size)
+
+    def stream(self, key: Array, ids: tuple[Array, ...], index: Array, size: Any) -> Stream:
+        """Random numbers for paths `index` of the replicates that `ids` name, of `size` paths."""
+        stream = random_numbers.streams(key, ids, index, size)
+        return stream if self.quasi_random else stream.independent()
+
+    # Remedies and refinement.
+
+    def remedies(self, num_paths: int, estimator: str) -> Remedies:
+        """What to advise after a run of `num_paths` by the public function named `estimator`."""
+        raise NotImplementedError
+
+    def tuning(
+        self, count: int, max_points: int, intervals: int = 1, **limits: Any
+    ) -> tuple[Effort, Limits]:
+        """Where the tuner starts for `count` items, and what it may do besides `limits`.
+
+        A path with a free end covers as many `intervals` as there are output times.
+        """
+        raise ValueError(
+            f"rtol and atol tune the default method only; give {self.settings} num_paths."
+        )
+
+    def refined(self, legs: int, blur: float) -> Method:
+        """This method with the settings that the tuner chose."""
+        return self
+
+
+def values_where_weighted(f: Function, end: Array, weights: Weights, start: Array) -> Array:
+    """`values_at`, but a path of weight zero adds nothing even if it ended where f overflows."""
+    return values_at(f, jnp.where(weights.value()[..., None] == 0, start, end))

@@ -1,0 +1,63 @@
+"""From the settings that a user passes as `method=` to the method that does the work."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+from jaxcis._methods.base import Method
+from jaxcis._methods.cis import CIS, ForwardCIS
+from jaxcis._methods.euler import Euler, EulerMethod
+from jaxcis._methods.gcis import GCIS, GuidedCIS
+from jaxcis._methods.markov import MarkovProcess, sampler_of
+from jaxcis._methods.midpoint import Midpoint, MidpointMethod
+from jaxcis._methods.wagner import Wagner, WagnerMethod
+from jaxcis._model.sde import process_of
+
+# For each record of settings: the class that does the work, and the name that users know it by.
+_METHODS: dict[type, tuple[type[Method], str]] = {
+    Midpoint: (MidpointMethod, "jaxcis.Midpoint"),
+    GCIS: (GuidedCIS, "jaxcis.GCIS"),
+    CIS: (ForwardCIS, "jaxcis.paper.CIS"),
+    Euler: (EulerMethod, "baselines.Euler"),
+    Wagner: (WagnerMethod, "baselines.Wagner"),
+}
+# An expectation has no pilot to say when one leg will do, and its legs need no guide.
+_EXPECTATION_LEGS, _FIRST_TUNED_LEGS = 8, 4
+
+
+def for_density(sde: Any, settings: Any = None) -> Method:
+    return _with_legs(_chosen(process_of(sde), settings, Midpoint, GCIS), 1)
+
+
+def for_expectation(model: Any, settings: Any, tuned: bool) -> Method:
+    if isinstance(model, MarkovProcess):
+        return for_samples(model, settings)
+    method = _chosen(process_of(model), settings, Midpoint, CIS)
+    return _with_legs(method, _FIRST_TUNED_LEGS if tuned else _EXPECTATION_LEGS)
+
+
+def for_samples(model: Any, settings: Any) -> ForwardCIS:
+    process = sampler_of(model) if isinstance(model, MarkovProcess) else process_of(model)
+    return _chosen(process, settings, CIS)
+
+
+def for_baseline(sde: Any, settings: Any, quasi_random: bool) -> Method:
+    # A baseline has no default, so None must not be taken for one.
+    method = _chosen(process_of(sde), settings or "nothing", Euler, Wagner)
+    return dataclasses.replace(method, quasi_random=bool(quasi_random))
+
+
+def _chosen(process: Any, settings: Any, *allowed: type) -> Any:
+    """The first of the `allowed` kinds of settings is the default."""
+    settings = allowed[0]() if settings is None else settings
+    for kind in allowed:
+        if isinstance(settings, kind):
+            return _METHODS[kind][0](process, settings)
+    names = " or ".join(f"{_METHODS[kind][1]}(...)" for kind in allowed)
+    raise ValueError(f"method must be {names} here; got {settings!r}.")
+
+
+def _with_legs(method: Method, default: int) -> Method:
+    unset = isinstance(method.settings, Midpoint) and method.settings.legs is None
+    return method.refined(default, method.settings.blur) if unset else method

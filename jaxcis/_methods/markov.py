@@ -1,0 +1,128 @@
+"""Markov processes other than diffusions, as users state them for generic CIS."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._common.arguments import hashable
+from jaxcis._model.process import Coefficient, Params
+from jaxcis._sampling.samplers import Generic
+
+# The proposal must be able to fire every reaction, so none is given fewer firings per run.
+_FEWEST_FIRINGS = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class MarkovProcess:
+    """A Markov process with forward operator K, for `expectation` and `paper.sample`.
+
+    It is described through a family of proposal processes, with forward operators K_θ and
+    transition densities q_θ. These must reach every state that the process reaches. States are
+    float arrays of shape (d,), and `t` is the absolute time of the last event.
+
+    Attributes:
+        adapt: `adapt(t, x, horizon, params)` chooses θ, any pytree, for a path at `x`. `horizon`
+            is the length of the run.
+        propose: `propose(key, x, gap, theta)` draws a move from q_θ.
+        residual: `residual(t, x, move, gap, theta, params)` is (K - K_θ) q_θ / q_θ at that move,
+            with K read at time `t + gap`.
+        land: `land(x, move)` is the new state. By default the move itself is.
+        contains: `contains(x)` says whether the process can be at `x`, if the proposal can leave
+            its state space.
+    """
+
+    adapt: Callable[..., Any]
+    propose: Callable[..., Any]
+    residual: Callable[..., Any]
+    _: KW_ONLY
+    land: Callable[..., Any] | None = None
+    contains: Callable[..., Any] | None = None
+    _sampler: Generic = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        parts: dict[str, Any] = {}
+        for name in ("adapt", "propose", "residual", "land", "contains"):
+            fn = getattr(self, name)
+            if not (callable(fn) or (fn is None and name in ("land", "contains"))):
+                raise ValueError(f"{name} must be a function; got {fn!r}.")
+            parts[name] = fn and hashable(fn)
+        object.__setattr__(self, "_sampler", Generic(**parts))
+
+
+def reaction_network(changes: Any, rates: Coefficient) -> MarkovProcess:
+    """Counts that change by `changes[r]` at rate `rates(t, x, params)[r]`.
+
+    A reaction that would make a count negative does not fire. The proposal freezes the rates at
+    the last event, as tau-leaping does, and the weights remove the error of that.
+
+    Args:
+        changes: Whole numbers, of shape (reactions, d).
+        rates: Gives non-negative rates of shape (reactions,), for `x` of shape (d,).
+
+    Example:
+        >>> logistic = reaction_network(
+        ...     [[1], [-1]], lambda t, x, p: jnp.array([p["birth"] * x[0], p["death"] * x[0] ** 2])
+        ... )
+    """
+    table = _as_changes(changes)
+    if not callable(rates):
+        raise ValueError(f"rates must be a function of (t, x, params); got {rates!r}.")
+
+    def contains(x: Array) -> Array:
+        if x.shape != table.shape[1:]:
+            raise ValueError(f"x0 has shape {x.shape}, but changes has {table.shape[1]} column(s).")
+        return jnp.all((x >= 0) & (x == jnp.round(x)))
+
+    def possible(t: Array, x: Array, params: Params) -> Array:
+        # `rates` never sees a negative count, where it might give a NaN.
+        each = jnp.asarray(rates(t, jnp.maximum(x, 0), params)).astype(x.dtype)
+        if each.shape != table.shape[:1]:
+            raise ValueError(f"rates must return shape {table.shape[:1]}; got {each.shape}.")
+        allowed = jnp.all(x >= 0) & jnp.all(x + table >= 0, axis=1)
+        return jnp.where(allowed, jnp.where(each >= 0, each, jnp.nan), 0)
+
+    def adapt(t: Array, x: Array, horizon: Array, params: Params) -> Array:
+        return jnp.maximum(possible(t, x, params), _FEWEST_FIRINGS / horizon)
+
+    def propose(key: Array, x: Array, gap: Array, theta: Array) -> Array:
+        firings = jax.random.poisson(key, theta * gap).astype(x.dtype)
+        return jnp.where(jnp.isfinite(theta), firings, jnp.nan)
+
+    def land(x: Array, firings: Array) -> Array:
+        return x + jnp.sum(firings[:, None] * table, axis=0)
+
+    def residual(
+        t: Array, x: Array, firings: Array, gap: Array, theta: Array, params: Params
+    ) -> Array:
+        # Counted by firings the proposal is a product of Poissons, so q(n - 1) / q(n) = n / θu.
+        y = land(x, firings)
+        into = jnp.diagonal(jax.vmap(lambda y: possible(t + gap, y, params))(y - table))
+        inflow = jnp.where(firings == 0, 0, (into - theta) * firings / (theta * gap))
+        return jnp.sum(inflow - (possible(t + gap, y, params) - theta))
+
+    return MarkovProcess(adapt, propose, residual, land=land, contains=contains)
+
+
+def _as_changes(changes: Any) -> np.ndarray:
+    try:
+        table = np.asarray(changes, float)
+    except (TypeError, ValueError):
+        table = np.zeros(0)
+    whole = np.all(np.abs(table) < 2**24) and np.all(table == np.round(table))
+    if table.ndim != 2 or not table.size or not whole:
+        raise ValueError(
+            "changes must hold whole numbers, in a row for each reaction and a column for each "
+            f"species, such as [[1], [-1]]; got {changes!r}."
+        )
+    return table.astype(np.float32)
+
+
+def sampler_of(process: MarkovProcess) -> Generic:
+    return process._sampler  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""From weights to estimates: errors, verdicts, batching and tuning, for any method."""

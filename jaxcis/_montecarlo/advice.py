@@ -1,0 +1,173 @@
+"""Words for the flags: what went wrong, and what this particular caller can do about it.
+
+A cause reads the same everywhere. A remedy does not: `fit` has no `num_paths`, and a run to a
+tolerance has been tuned already. So each call states its own `Remedies`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcis._model.process import Process
+from jaxcis._montecarlo.flags import BAD_INPUT, Flag
+from jaxcis._numerics.tracing import has_float64
+
+USE_DEFAULT = (
+    "Leave out method and num_paths and pass rtol or atol, outside jit, to have the default method "
+    "tuned."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Remedies:
+    """One sentence for each kind of fault, valid for the call that it came from."""
+
+    uneven: str
+    """For weights that vary too much."""
+    few: str = ""
+    """For too few paths, where the call lets their number be raised."""
+    limit: str = "Raise max_points, or loosen the tolerance."
+    domain: str = "Check that the model is defined at every state inside its support."
+    precision: str = "Measure the state and the time from origins near the data."
+
+    # Remedies ride in the static part of an Estimate. Were they compared, estimates from different
+    # calls could not be stacked, or pass through the two branches of a `cond`.
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Remedies)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def given(self, process: Any, dtype: Any = np.float64) -> Remedies:
+        """These remedies, less what the model or the precision has already done."""
+        domain = self.domain
+        if not isinstance(process, Process):
+            domain = "Check that the rates, or the residual, are defined wherever a path can go."
+        elif not np.isfinite(process.support).any():
+            domain = (
+                "If the model holds only on part of the line, as sqrt(x) does, "
+                'declare support="positive" or (low, high).'
+            )
+        return dataclasses.replace(self, domain=domain).in_precision(dtype)
+
+    def in_precision(self, dtype: Any) -> Remedies:
+        if dtype != np.float32:
+            return self
+        widen = 'Work in float64, by jax.config.update("jax_enable_x64", True).'
+        if has_float64():
+            widen = "Pass the states as float64."
+        shift = "Or measure the state and the time from origins near the data."
+        return dataclasses.replace(self, precision=f"{widen} {shift}")
+
+
+def raise_paths(num_paths: int) -> str:
+    return f"Raise num_paths, say to {16 * num_paths}."
+
+
+def after_tuning(exhausted: bool, num_paths: int) -> Remedies:
+    """For a run to a tolerance. It is `exhausted` if `max_points` held it back."""
+    if exhausted:
+        return Remedies("Raise max_points.", "Raise max_points.")
+    return Remedies(
+        uneven=(
+            "The tuner found no settings that cure this. Try a shorter interval, or give the model "
+            "coordinates in which its noise is nearly constant."
+        ),
+        few=f"Pass num_paths={16 * num_paths} and the result's method in place of the tolerance.",
+        limit="More points would not have been used: loosen the tolerance.",
+    )
+
+
+def fitting_remedies(exhausted: bool) -> Remedies:
+    """For `fit`, which chooses its own paths and tolerance."""
+    more = "Raise max_points." if exhausted else "Fit again with another key."
+    doubt = "Check whether the model suits the data."
+    return Remedies(more if exhausted else doubt, more, more)
+
+
+# For each flag its cause, and the remedies that apply to it.
+ADVICE: dict[Flag, tuple[str, ...]] = {
+    Flag.BAD_TIME: ("Times must be finite and increase: t must be later than t0.",),
+    Flag.OUTSIDE: ("A state is not finite or lies outside the model's support.",),
+    Flag.BAD_COEFFICIENT: (
+        "The drift or the diffusion is not finite. Check the parameters.",
+        "domain",
+    ),
+    Flag.SINGULAR: (
+        "σσᵀ is singular. The method needs noise in every direction: check the diffusion for zero "
+        "entries or dependent rows.",
+    ),
+    Flag.NONFINITE: (
+        "Some paths have weights that are not finite: they went where the model is undefined or "
+        "overflows.",
+        "domain",
+        "uneven",
+    ),
+    Flag.OVERRUN: ("Some paths needed more events than their budget. Run again with another key.",),
+    Flag.NONPOSITIVE: ("A density estimate is not positive, so it has no logarithm.", "uneven"),
+    Flag.BOUNDARY: (
+        "At these parameters the process can reach the boundary of its support from near these "
+        "states. Paths that touch the boundary are left out, so the result may be biased. If the "
+        "model is defined beyond that boundary, widen its support. Otherwise use a model or "
+        "parameters that keep the boundary out of reach.",
+    ),
+    Flag.ROUGH: (
+        "The drift or the diffusion has a kink or a jump near these states or times. The weights "
+        "miss it, so the result may be biased. Use a smooth form, such as softplus or tanh.",
+    ),
+    Flag.HEAVY_TAIL: ("The weights are heavy-tailed, so the error may be understated.", "uneven"),
+    Flag.FEW_PATHS: ("Too few paths carry the weight to judge the error.", "few", "uneven"),
+    Flag.CANCELLATION: ("Positive and negative weights largely cancel.", "uneven"),
+    Flag.LOG_BIAS: (
+        "A transition's density is too noisy for its logarithm to be reliable.",
+        "few",
+        "uneven",
+    ),
+    Flag.LOST_MASS: (
+        "The weights do not average to one: paths leave the support, explode, or are missed by "
+        "the sampler.",
+        "uneven",
+    ),
+    Flag.RARE: ("f is zero on nearly every path, so the error cannot be judged.", "few"),
+    Flag.WORK_LIMIT: ("The tolerance was not reached.", "limit"),
+    Flag.ROUNDING: (
+        "The working precision cannot resolve this problem: the moves are too small beside the "
+        "states or the times, or its numbers are out of range.",
+        "precision",
+    ),
+    Flag.DERIVATIVE: (
+        "The derivatives that JAX gives for the drift, the diffusion or the coordinates disagree "
+        "with their values, which biases the weights or the gradient. Remove any stop_gradient or "
+        "cast to a narrower type from them, and check any custom derivative rule.",
+    ),
+}
+
+
+def explain(flags: Any, remedies: Remedies) -> list[str]:
+    """A text for each raised flag. A remedy is said once, after the last fault that it cures."""
+    raised = _causes(int(np.bitwise_or.reduce(np.asarray(flags), axis=None)))
+    texts: list[str] = []
+    said: set[str] = set()
+    for flag, (cause, *kinds) in reversed(ADVICE.items()):
+        if raised & flag:
+            # Nothing but the fault behind them will make these weights finite.
+            kinds = [] if flag == Flag.NONFINITE and raised != flag else kinds
+            fresh = dict.fromkeys(getattr(remedies, kind) for kind in kinds)
+            texts.insert(
+                0, " ".join([cause, *(each for each in fresh if each and each not in said)])
+            )
+            said.update(fresh)
+    return texts
+
+
+def _causes(raised: int) -> int:
+    """The flags without those that only follow from others."""
+    if raised & BAD_INPUT:
+        return raised & (BAD_INPUT | Flag.ROUNDING)
+    if raised & Flag.NONFINITE:
+        return raised & (Flag.NONFINITE | Flag.BOUNDARY | Flag.ROUNDING | Flag.DERIVATIVE)
+    return raised

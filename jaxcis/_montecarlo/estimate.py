@@ -1,0 +1,163 @@
+"""What the estimators return, and the reasons they give for not trusting it."""
+
+from __future__ import annotations
+
+import dataclasses
+import html
+import inspect
+import itertools
+import traceback
+import warnings
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.flags import BAD_INPUT, Flag
+from jaxcis._numerics.tracing import is_concrete
+
+
+class AccuracyWarning(UserWarning):
+    """A result, or a setting, that should not be trusted as it stands."""
+
+
+class Diagnostics(NamedTuple):
+    """Evidence on the weights. For a likelihood, each is that of its worst transition.
+
+    Attributes:
+        pareto_k: Tail index of the absolute weights; the variance is infinite above 0.5 and the
+            estimate unreliable above 0.7. NaN when there are too few paths to tell (-1 under
+            `jax_debug_nans`).
+        ess: Effective number of paths, (Σ w)² / Σ w².
+        negative_share: The share of Σ |w| that is negative.
+        overruns: Paths that did not finish within their budget of events.
+        nonfinite: Paths whose weight is not finite.
+        flags: The reasons for distrust as bits; `Estimate.warnings` spells them out.
+    """
+
+    pareto_k: Any
+    ess: Any
+    negative_share: Any
+    overruns: Any
+    nonfinite: Any
+    flags: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A Monte Carlo estimate with its error. A pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        value: The estimate.
+        stderr: Its standard error, from Monte Carlo and from rounding, scaled so that
+            ±1.96 stderr covers 95%.
+        num_points: Simulated points: events plus one per path and leg, pilots included.
+        ok: False when the diagnostics say not to trust the result.
+        diagnostics: The evidence for `ok`.
+        method: The settings used. With `num_paths`, they repeat a tuned run under `jit`.
+        num_paths: The number of paths used per transition, after rounding to whole replicates.
+    """
+
+    value: Any
+    stderr: Any
+    num_points: Any
+    ok: Any
+    diagnostics: Diagnostics
+    method: Any = field(default=None, metadata={"static": True})
+    num_paths: int = field(default=0, metadata={"static": True})
+    _remedies: Remedies = field(default=Remedies(""), metadata={"static": True})
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why `ok` is false, each reason with its remedy."""
+        return explain(self.diagnostics.flags, self._remedies)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return f"Estimate(value={self.value!r})"
+        verdict = "".join(f"\n  not ok: {text}" for text in self.warnings)
+        return (
+            f"Estimate({self._figures()}, {self._points()} points{', ok' * (not verdict)}){verdict}"
+        )
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f"<br><b>Not ok:</b> {html.escape(text)}" for text in self.warnings)
+        return f"<pre>{self._figures()}</pre><small>{self._points()} points{notes}</small>"
+
+    def _figures(self) -> str:
+        bias = " plus discretisation bias" * getattr(self.method, "biased", False)
+        if np.ndim(self.value) == 0:
+            return with_error(float(self.value), float(self.stderr)) + bias
+        value = np.array2string(np.asarray(self.value), precision=6, threshold=24)
+        digits: Any = {"float_kind": "{:.2g}".format}
+        error = np.array2string(np.asarray(self.stderr), formatter=digits, threshold=24)
+        return f"{value} ± {error}{bias}"
+
+    def _points(self) -> str:
+        return f"{np.sum(np.asarray(self.num_points), dtype=float):,.0f}"
+
+
+def with_error(value: float, error: float) -> str:
+    """`value ± error`, to the digits that the error leaves meaningful."""
+    digits = 6
+    if np.isfinite(value) and value and 0 < error < np.inf:
+        digits = int(np.clip(np.floor(np.log10(abs(value))) - np.floor(np.log10(error)) + 2, 2, 12))
+    return f"{value:.{digits}g} ± {error:.2g}"
+
+
+def with_flags(estimate: Estimate, flags: Any) -> Estimate:
+    flags = estimate.diagnostics.flags | flags
+    diagnostics = estimate.diagnostics._replace(flags=flags)
+    return dataclasses.replace(estimate, ok=flags == 0, diagnostics=diagnostics)
+
+
+def with_remedies(estimate: Estimate, remedies: Remedies) -> Estimate:
+    return dataclasses.replace(estimate, _remedies=remedies)
+
+
+def remedies_of(estimate: Estimate) -> Remedies:
+    return estimate._remedies  # noqa: SLF001
+
+
+def advised_for(estimate: Estimate, process: Any, dtype: Any) -> Estimate:
+    """`estimate` with remedies that suit its model and its precision too."""
+    return with_remedies(estimate, remedies_of(estimate).given(process, dtype))
+
+
+def warn(text: str, category: type[Warning] = AccuracyWarning) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    inside = (
+        str(frame.f_globals.get("__name__")).partition(".")[0] == "jaxcis" for frame in frames
+    )
+    warnings.warn(text, category, stacklevel=1 + sum(itertools.takewhile(bool, inside)))
+
+
+def as_documented(result: Any) -> Any:
+    """A result whose unknown tail index is NaN, unless that would trip `jax_debug_nans`."""
+    if jax.debug_nans.value:
+        return result
+    k = result.diagnostics.pareto_k
+    k = _nan_if_negative(k) if isinstance(k, jax.Array) else np.where(k < 0, np.nan, k)[()]
+    diagnostics = result.diagnostics._replace(pareto_k=k)
+    if isinstance(result, Estimate):
+        return dataclasses.replace(result, diagnostics=diagnostics)
+    return result._replace(diagnostics=diagnostics)
+
+
+@jax.jit
+def _nan_if_negative(x: jax.Array) -> jax.Array:
+    return jax.numpy.where(x < 0, np.nan, x)
+
+
+def announce(estimate: Estimate) -> Estimate:
+    """Outside `jit`, make failure loud: an error where there is no number, else a warning."""
+    flags = estimate.diagnostics.flags
+    if is_concrete(flags) and np.any(flags := np.asarray(flags)):
+        if np.any(flags & (BAD_INPUT | Flag.NONFINITE)):
+            raise ValueError(" ".join(estimate.warnings))
+        warn(" ".join(estimate.warnings))
+    return as_documented(estimate)

@@ -1,0 +1,10 @@
+"""Run a function of small arrays on many lanes at once.
+
+XLA handles a batch of 2 × 2 matrices poorly, but a list of scalar operations, each on one long
+vector, very well. `lanewise` rewrites a function in that form when it can, and is `vmap` when it
+cannot; the results agree to rounding.
+"""
+
+from jaxcis._numerics.lanes.call import lanewise
+
+__all__ = ["lanewise"]

@@ -1,0 +1,1 @@
+"""Weighted paths: kernels, guides, clocks, and the engine that runs them."""

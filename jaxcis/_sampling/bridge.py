@@ -1,0 +1,120 @@
+"""Guided CIS: an unbiased estimate of the transition density between two given points.
+
+Write k for the kernel, R for its residual, and g for the guide. A path from x to y has events at
+times τ₁ < τ₂ < …, and at each a point z drawn from g. Closed after its n-th event, it is worth
+
+    k(zₙ, y) × ∏ᵢ (keepᵢ + gainᵢ R(zᵢ₋₁, zᵢ)) k(zᵢ₋₁, zᵢ) / g(zᵢ),        z₀ = x.
+
+The clock supplies `keep` and `gain`. The paper's clock has keep = 1 and takes the value after the
+last event. The default one has keep = 0 and adds up the values after 0, 1, 2, … events, which are
+the terms of the series p = k + (Rk) ∗ k + (Rk) ∗ (Rk) ∗ k + ….
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017), the section on guided CIS.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcis._model.process import Params, Process
+from jaxcis._numerics import random_numbers
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._sampling import engine, kernels
+from jaxcis._sampling.clocks import Clock
+from jaxcis._sampling.guides import Guide
+from jaxcis._sampling.schedule import Slot, draw_schedule
+from jaxcis._sampling.transitions import FreeTransition
+from jaxcis._sampling.weights import Weights, underflowed
+
+
+class Scheme(NamedTuple):
+    """The exchangeable parts of guided CIS."""
+
+    kernel: kernels.Kernel
+    guide: Guide
+    clock: Clock
+
+
+class _State(NamedTuple):
+    to_go: Array
+    log_weight: Array
+    """log ∏ k / g."""
+    factor: Array
+    """The signed product of the corrections."""
+    log_scale: Array
+    """The largest log-size of any term so far, so that none overflows."""
+    total: Array
+    """The estimate if the path ended here, over exp(log_scale)."""
+
+
+def log_kernel(
+    process: Process, kernel: kernels.Kernel, params: Params, transition: FreeTransition
+) -> Array:
+    return kernel(
+        process.dynamics(params), transition.t, transition.x, transition.step, transition.duration
+    )
+
+
+def bridge(
+    process: Process,
+    scheme: Scheme,
+    params: Params,
+    transitions: FreeTransition,
+    stream: random_numbers.Stream,
+) -> tuple[Array, Weights]:
+    """The log-kernel for each row of `stream`, and the weight of each of its paths.
+
+    The first axis of every leaf of `params` and `transitions` groups the paths as in `engine`.
+    """
+    shape, stream = stream.index.shape, jax.tree.map(jnp.ravel, stream)
+    groups = max(len(leaf) for leaf in jax.tree.leaves((params, transitions)))
+    each = jax.tree.map(lambda x: _repeat(x, groups) if len(x) > 1 else x, (params, transitions))
+    base = lanewise(functools.partial(log_kernel, process, scheme.kernel))(*each)
+    schedule = draw_schedule(scheme.clock, stream, transitions.x.shape[1], transitions.x.dtype)
+    step = functools.partial(_step, process, scheme)
+    log_scale, total = engine.run(schedule, _start, step, (params, transitions, base))
+    weights = Weights(log_scale, total, engine.points(schedule), schedule.finished)
+    return _repeat(base, shape[0]), jax.tree.map(lambda x: x.reshape(shape), weights)
+
+
+def _repeat(x: Array, count: int) -> Array:
+    return jnp.repeat(x, count // len(x), axis=0)
+
+
+def _start(inputs: Any) -> _State:
+    _, transition, base = inputs
+    return _State(
+        transition.step, jnp.zeros_like(base), jnp.ones_like(base), base, jnp.ones_like(base)
+    )
+
+
+def _step(
+    process: Process, scheme: Scheme, inputs: Any, state: _State, slot: Slot
+) -> tuple[_State, tuple[Array, Array]]:
+    params, transition, base = inputs
+    model, tick = process.dynamics(params), slot.tick
+    moving = tick.event & ~underflowed(state.log_weight, base)
+    to_go = jnp.where(moving, state.to_go, transition.step)
+    x = transition.x + (transition.step - to_go)
+    t = transition.t + transition.duration * slot.start
+    gap, rest = transition.duration * tick.gap, transition.duration * tick.rest
+
+    step, log_guide = scheme.guide(model, t, x, to_go, gap, rest, slot.normal)
+    log_weight = state.log_weight + scheme.kernel(model, t, x, step, gap) - log_guide
+    residual = kernels.residual(scheme.kernel, model, t, x, step, gap)
+    factor = state.factor * (tick.keep + tick.gain * transition.duration * residual)
+    log_term = log_weight + scheme.kernel(model, t + gap, x + step, to_go - step, rest)
+
+    log_scale, total = log_term, factor
+    if scheme.clock.accumulates:
+        log_scale = jnp.maximum(state.log_scale, log_term)
+        total = state.total * jnp.exp(state.log_scale - log_scale)
+        total += factor * jnp.exp(log_term - log_scale)
+    moved = _State(to_go - step, log_weight, factor, log_scale, total)
+    state = jax.tree.map(lambda a, b: jnp.where(moving, a, b), moved, state)
+    return state, (jnp.where(tick.last, state.log_scale, 0), jnp.where(tick.last, state.total, 0))

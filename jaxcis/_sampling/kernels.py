@@ -1,0 +1,106 @@
+"""Kernels: approximate transition densities, and the residual by which CIS corrects them.
+
+A kernel gives ℓ = log k(x, x + step) for a move that starts at time `t` and lasts `gap`. It need
+not be normalised: it only has to be smooth, decay, and tend to a point mass as the gap closes.
+Kernels take the increment rather than the end point, which keeps short moves precise in float32.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcis._model.process import Dynamics
+from jaxcis._numerics import linalg
+
+Kernel = Callable[[Dynamics, Array, Array, Array, Array], Array]
+
+
+def log_gaussian(cov: Array, gap: Array, deviation: Array) -> Array:
+    """The log-density of N(0, gap × cov) at `deviation`."""
+    logdet = linalg.logdet(2 * math.pi * gap * cov)
+    return -(logdet + linalg.quadratic(cov, deviation) / gap) / 2
+
+
+def copycat(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
+    """Euler's Gaussian, with both coefficients frozen at the start."""
+    return log_gaussian(model.cov(t, x), gap, step - gap * model.drift(t, x))
+
+
+def midpoint(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
+    """Coefficients read half-way, so that the residual stays bounded as the gap closes."""
+    half, middle = t + gap / 2, x + step / 2
+    deviation = step - gap * (model.drift(half, middle) - noise_drift(model, t, x))
+    logdet = linalg.logdet(2 * math.pi * gap * model.cov(half, x + step))
+    deviation *= stretch(model, half, x, step, middle)
+    distance = linalg.quadratic(model.cov(half, middle), deviation) / gap
+    # A contracting drift concentrates mass by exp(s), s = -gap div b / 2, with volumes measured in
+    # units of the noise. The ratio follows a linear drift's exact factor to second order, and stays
+    # bounded where the drift is steep.
+    slope = linalg.diagonal(jax.jacfwd(model.drift, 1)(t, x))
+    s = -gap / 2 * (slope - model.drift(t, x) * _volume_slope(model, t, x) / 2)
+    return jnp.sum(s / (1 + s / 3 + s * s / 9)) - (logdet + distance) / 2
+
+
+def stretch(model: Dynamics, t: Array, x: Array, step: Array, anchor: Array) -> Array:
+    """For each coordinate the mean of σ(anchor) / σ along a step, by Simpson's rule.
+
+    It turns a distance measured with the noise at `anchor` into the distance in Lamperti
+    coordinates, where those exist. Moves of many standard deviations depend on that.
+    """
+
+    def sigma(x: Array) -> Array:
+        return jnp.sqrt(linalg.diagonal(model.cov(t, x)))
+
+    return sigma(anchor) * (1 / sigma(x) + 4 / sigma(x + step / 2) + 1 / sigma(x + step)) / 6
+
+
+def noise_drift(model: Dynamics, t: Array, x: Array) -> Array:
+    """The part of the Itô drift that comes from the noise varying with the state."""
+    slope = _volume_slope(model, t, x)
+    return (_cov_divergence(model, t, x) - linalg.times(model.cov(t, x), slope) / 2) / 2
+
+
+def residual(kernel: Kernel, model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
+    """R = (K - ∂/∂gap) k / k, with K the forward operator at the end point and the end time."""
+    return jnp.sum(jnp.stack(residual_terms(kernel, model, t, x, step, gap)))
+
+
+def residual_terms(
+    kernel: Kernel, model: Dynamics, t: Array, x: Array, step: Array, gap: Array
+) -> tuple[Array, ...]:
+    """The terms whose sum is the residual."""
+    end, y = t + gap, x + step
+
+    def slopes(step: Array) -> tuple[Array, tuple[Array, Array]]:
+        score, ageing = jax.grad(kernel, (3, 4))(model, t, x, step, gap)
+        return score, (score, ageing)
+
+    def flux(y: Array) -> Array:
+        return _cov_divergence(model, end, y) / 2 - model.drift(end, y)
+
+    hessian, (score, ageing) = jax.jacfwd(slopes, has_aux=True)(step)
+    cov = model.cov(end, y)
+    return (
+        jnp.sum(score * linalg.times(cov, score)) / 2,
+        linalg.contract(cov, linalg.symmetric(hessian)) / 2,
+        -ageing,
+        jnp.sum(_cov_divergence(model, end, y) * score),
+        -jnp.sum(model.drift(end, y) * score),
+        jnp.sum(linalg.diagonal(jax.jacfwd(flux)(y))),
+    )
+
+
+def _volume_slope(model: Dynamics, t: Array, x: Array) -> Array:
+    return jax.grad(lambda x: linalg.logdet(model.cov(t, x)))(x)
+
+
+def _cov_divergence(model: Dynamics, t: Array, x: Array) -> Array:
+    slopes = jax.jacfwd(model.cov, 1)(t, x)
+    if slopes.ndim == 2:
+        return linalg.diagonal(slopes)
+    return jnp.sum(slopes * jnp.eye(x.shape[0], dtype=x.dtype), axis=(1, 2))
