@@ -1,4 +1,4 @@
-"""Read a user's function for discontinuities, which differentiating at fixed noise would miss."""
+"""Read a user's function for discontinuities, which a derivative along the paths would miss."""
 
 from __future__ import annotations
 

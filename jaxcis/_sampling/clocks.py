@@ -1,7 +1,14 @@
 """Event clocks: when a path is corrected, and with what weight.
 
+Each term of the series for the density is an integral over the times of its events. A clock samples
+those times, and gives each event the factor keep + gain × duration × R, where R is the kernel's
+residual and `gain` is one over the density with which the event's time was drawn.
+
 Times are fractions of the interval, so no clock depends on the unit of time. Nor does one depend
-on the state or the parameters, which is why gradients at fixed noise are unbiased.
+on the state or the parameters, which is why gradients at fixed random numbers are unbiased.
+
+References: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017) for `Renewal`; Lyne and others
+(2015) for cutting off a series at random without bias, which is known as Russian roulette.
 """
 
 from __future__ import annotations

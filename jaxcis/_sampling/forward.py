@@ -1,7 +1,11 @@
 """Forward CIS: weighted paths that start at a point and end wherever the proposal takes them.
 
-The loop knows nothing of the process. A sampler moves a path to its next event and says by what
-factor its weight changes, so diffusions and jump processes share everything here.
+A *particle* is a path's state at its last event, the time since then, and its weight. At an event a
+sampler draws the new state from its proposal q, and multiplies the weight by 1 + R / λ, where R is
+the residual of q and λ the rate of events. This module knows nothing of the process itself, so
+diffusions and jump processes share everything here.
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017), the generic algorithm.
 """
 
 from __future__ import annotations

@@ -1,7 +1,22 @@
 """Guides: where an event's point is drawn, given the point before it and the end point.
 
 A guide turns standard normals into an increment and returns its log-density. Any guide with heavy
-enough tails gives the same mean; a good one gives a small variance.
+enough tails gives the same mean; a good one gives a small variance. The ideal one is the law of the
+bridge, proportional to p(x, z; u) p(z, y; v) for an event u after the last one and v before the end.
+
+Each of those densities is roughly exp(-S), where the *action* of a move from x to z in time u is
+
+    S(x, z; u) = rᵀ γ(m)⁻¹ r / 2u,        r = z - x - u b(m),        m = (x + z) / 2.
+
+`linearised` starts from the point z₀ = x + (y - x) u / (u + v) on the straight line, and takes one
+Gauss-Newton step on F(z) = S(x, z; u) + S(z, y; v). With J the Jacobian of each r in z,
+
+    H = J₁ᵀ γ₁⁻¹ J₁ / u + J₂ᵀ γ₂⁻¹ J₂ / v,        z ~ N(z₀ - H⁻¹∇F(z₀), 1.15² H⁻¹),
+
+and the tails of that Gaussian are fattened. Without drift, with constant noise and without the
+widening it is the Brownian bridge, which is the paper's guide.
+
+Reference: Durham and Gallant (2002), for the modified Brownian bridge.
 """
 
 from __future__ import annotations

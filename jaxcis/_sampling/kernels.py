@@ -1,8 +1,19 @@
 """Kernels: approximate transition densities, and the residual by which CIS corrects them.
 
-A kernel gives ℓ = log k(x, x + step) for a move that starts at time `t` and lasts `gap`. It need
-not be normalised: it only has to be smooth, decay, and tend to a point mass as the gap closes.
+A kernel gives ℓ = log k(x, x + step) for a move that starts at time `t` and lasts u = `gap`. It
+need not be normalised: it only has to be smooth, decay, and tend to a point mass as the gap closes.
 Kernels take the increment rather than the end point, which keeps short moves precise in float32.
+
+The true density solves the forward equation ∂p/∂u = Kp, where Kp = -div(bp) + ∇² : (γp) / 2 for a
+drift b and a covariance γ = σσᵀ. The *residual* says how far the kernel is from solving it:
+
+    R = (K - ∂/∂u) k / k
+      = γ : (∇ℓ ∇ℓᵀ + ∇²ℓ) / 2 + (div γ - b) · ∇ℓ + div(div γ / 2 - b) - ∂ℓ/∂u.
+
+Autodiff supplies it for any kernel, and the variance of CIS is about that of R times the duration.
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017). docs/method.md has the formula of
+the midpoint kernel.
 """
 
 from __future__ import annotations

@@ -1,4 +1,11 @@
-"""From a path's last event to an output time: a draw, or an integral over the last Gaussian."""
+"""From a forward path's last event to an output time: a draw, or an integral.
+
+At an output time a path stands for the whole density q of its proposal since the last event. Its
+part in E f(X) is its weight times ∫ f q. One draw estimates that integral. For a Gaussian q,
+quadrature or a formula of the user's can replace the draw, which removes its noise.
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017), on Rao-Blackwellisation.
+"""
 
 from __future__ import annotations
 

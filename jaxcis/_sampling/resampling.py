@@ -1,8 +1,14 @@
 """CIS-R1 and CIS-R2: forward CIS in stages, with signed resampling between them.
 
+Among N particles, each new one takes parent i with a chance cᵢ in proportion to |wᵢ|. In R1 it
+copies that parent and gets the weight wᵢ / (N cᵢ). In R2 it is drawn from the parent's kernel qᵢ
+and gets the weight Σⱼ wⱼ qⱼ / (N Σⱼ cⱼ qⱼ), in which positive and negative particles cancel.
+
 Particles interact only within an island, so islands are independent replicates. Whether to
 resample, and with what chances, is held fixed under `grad`. The new weights are then importance
 weights for nearby parameters too, which keeps gradients unbiased.
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017), the section on resampling.
 """
 
 from __future__ import annotations

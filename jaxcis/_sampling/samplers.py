@@ -1,4 +1,14 @@
-"""How a forward path moves between events, and how the event corrects it."""
+"""How a forward path moves between events, and how the event corrects it.
+
+Between events a path follows a proposal process with a known density q and forward operator K_q.
+The process itself has the operator K. An event after a gap u multiplies the weight by
+
+    1 + R / λ(u),        R = (K - K_q) q / q.
+
+`Copycat` takes for q Euler's Gaussian, and `Generic` whatever the user supplies.
+
+Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017).
+"""
 
 from __future__ import annotations
 

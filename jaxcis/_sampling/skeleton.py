@@ -1,7 +1,24 @@
 """Split a long interval into legs, over each of which the kernel is accurate.
 
-The points between legs are importance-sampled, and each leg's density is then estimated without
-bias, so by Chapman-Kolmogorov the number of legs changes the variance but never the mean.
+The *skeleton* is the points z₁, …, zₙ₋₁ between n legs. They are drawn in turn from a proposal q,
+and each leg's density is then estimated independently by `bridge`. The weight of a path is
+
+    ∏ⱼ p̂(zⱼ₋₁, zⱼ) / ∏ⱼ q(zⱼ given zⱼ₋₁),
+
+whose mean is the density by the Chapman-Kolmogorov equation. So the number of legs changes the
+variance but never the mean. With a free end, zₙ is drawn too.
+
+The proposal starts as the Gaussian N(μ, LLᵀ) about the mode of the leg's kernel times the guide of
+`reference`. Where the noise varies with the state, real steps are skewed: they follow the geodesics
+of the metric γ⁻¹, along which a step v becomes v + β(v) to second order, with
+
+    β(v) = ((∂ᵥγ) p - γ ∇(pᵀγp) / 2) / 2,        p = γ⁻¹v, held fixed in the gradient.
+
+Write Q(ε, ε) = L⁻¹β(Lε). A standard draw ε, with its tails fattened, then becomes the step
+
+    μ + L (ε + Q(ε, ε) / √(1 + 6.25 ‖Q‖² ‖ε‖²)).
+
+The root keeps the map one-to-one, so that its Jacobian gives the proposal's density.
 """
 
 from __future__ import annotations
