@@ -2,7 +2,7 @@
 
 A guide turns standard normals into an increment and returns its log-density. Any guide with heavy
 enough tails gives the same mean; a good one gives a small variance. The ideal one is the law of the
-bridge, proportional to p(x, z; u) p(z, y; v) for an event u after the last one and v before the end.
+bridge, proportional to p(x, z; u) p(z, y; v) for an event u after the last and v before the end.
 
 Each of those densities is roughly exp(-S), where the *action* of a move from x to z in time u is
 
