@@ -253,6 +253,11 @@ def test_an_unused_result_does_not_spoil_the_gradient():
     np.testing.assert_array_equal(jax.grad(constant)(jnp.zeros(2)), [0, 0])
 
 
+def test_a_factor_that_cancels_is_never_evaluated():
+    fn = lanewise(lambda x, a: (x * a[0]) * a[1] * a[2] / x)
+    np.testing.assert_array_equal(fn(np.array([0, np.inf]), np.array([[2.0, 3, 5]])), [30, 30])
+
+
 def test_effects_are_kept():
     seen = []
 

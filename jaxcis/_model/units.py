@@ -117,7 +117,8 @@ class Rescaled(Process):
         return (x - _origins(self, x)) / params.units.state
 
     def _restored(self, x: Array, params: ScaledParams) -> Array:
-        return _origins(self, x) + x * params.units.state
+        # Told that the unit is positive, the scalar program can take it out of a square root.
+        return _origins(self, x) + x * jnp.abs(params.units.state)
 
 
 @functools.partial(jax.jit, static_argnums=0)

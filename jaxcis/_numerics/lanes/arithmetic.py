@@ -60,6 +60,9 @@ class Arithmetic:
         powers = dict(self._powers_of(a.node))
         for base, exponent in self._powers_of(b.node):
             powers[base] = powers.get(base, 0) + exponent
+        if cancelled := {base for base, power in powers.items() if not power}:
+            rest = self.mul(self._without(a.node, cancelled), self._without(b.node, cancelled))
+            return self._scaled(factor * rest.factor, rest.node)
         args = [Value(1, each) for each in sorted((a.node, b.node))]
         return self._product(factor, powers, lax.mul_p, args)
 
@@ -128,6 +131,16 @@ class Arithmetic:
     def _multiplied(self, factor: float, node: int | None) -> Value:
         index = self.node(lax.mul_p, (Value(1, node), Value(abs(factor))))
         return Value(-1 if factor < 0 else 1, index)
+
+    def _without(self, node: Any, cancelled: set[int]) -> Value:
+        """The product `node`, in its own order, as if the `cancelled` bases were never in it."""
+        bases = {base for base, _ in self._powers_of(node)}
+        if bases <= cancelled or not bases & cancelled:
+            return ONE if bases <= cancelled else Value(1, node)
+        primitive, (a, b), _ = self.graph.nodes[node]
+        if primitive is lax.div_p:
+            return self.div(ONE, self._without(b.node, cancelled))
+        return self.mul(self._without(a.node, cancelled), self._without(b.node, cancelled))
 
     def _is_nonnegative(self, a: Value) -> bool:
         return a.factor >= 0 and (a.node is None or a.node in self.graph.nonnegative)
