@@ -1,6 +1,7 @@
 import copy
 import dataclasses
 import json
+import tracemalloc
 from pathlib import Path
 from typing import NamedTuple
 
@@ -96,6 +97,64 @@ def test_any_damaged_entry_gives_a_value_error_or_a_fit_that_displays(tmp_path):
             else:
                 assert "sigma" in fit._repr_html_()
     assert refused > 200
+
+
+def changed(tmp_path, changes):
+    """The fixture with these entries replaced, and with no model, so that nothing is compiled."""
+    document = json.loads(FIXTURE.read_text())
+    for place, value in ({"state.built_in": None} | changes).items():
+        *trail, name = place.split(".")
+        node = document
+        for step in trail:
+            node = node[step]
+        node[name] = value
+    (path := tmp_path / "fit.json").write_text(json.dumps(document))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "words"),
+    [
+        ("converged", 1, ["converged must be true or false; got 1."]),
+        ("model", ["\x1b"], ["model must be text; got ['\\x1b']."]),
+        ("params", {"mu": 1}, ["params must be an object with a number", "lacks 'sigma'"]),
+        ("transitions.dt", [1] * 38 + [-2], ["transitions.dt must be positive", "holds -2"]),
+        ("transitions.t0", [1] * 38 + ["\x1b"], ["transitions.t0 must be finite", "'\\x1b')"]),
+        ("transitions.y", [[1, 2]] * 39, ["transitions.y must be", "(39, 2), not (39, 1)"]),
+        ("state.diagnostics", {}, ["lacks 'state.diagnostics.pareto_k'"]),
+        ("key.impl", "threefry", ["key must be", "threefry2x32"]),
+    ],
+)
+def test_a_damaged_entry_is_named_with_what_belongs_there(tmp_path, place, value, words):
+    with pytest.raises(ValueError, match="fit.json.*Save the fit again") as caught:
+        cis.Fit.load(changed(tmp_path, {place: value}))
+    assert [each for each in words if each not in str(caught.value)] == []
+
+
+def test_a_fit_that_failed_on_a_panel_loads(tmp_path):
+    failed = {"converged": False, "log_likelihood": None, "covariance": [[None, None], [None, 1]]}
+    panel = {"transitions.series": [0] * 20 + [1] * 19, "transitions.series_names": ["a", "b"]}
+    # A file's name that is not UTF-8 reaches the description as a lone surrogate.
+    rest = {"data": "\udcff.csv", "key": {"impl": "rbg", "data": [1, 2, 3, 4]}, "later": 1}
+    fit = cis.Fit.load(changed(tmp_path, failed | panel | rest))
+    assert not fit.converged and np.isnan(fit.log_likelihood.value)
+    assert fit.stderr == {"mu": np.inf, "sigma": 1}
+    assert fit._state.data.label(38) == "2021-03-31 (b)"
+    assert str(jax.random.key_impl(fit._state.key)) == "rbg"
+
+
+@pytest.mark.parametrize("shape", [[10**7], [10**10, 10**10], [0, 10**7], [1e300]])
+def test_a_claimed_shape_takes_no_memory(tmp_path, shape):
+    cis.Fit.load(changed(tmp_path, {}))
+    leaves = [["mu", ["array", []]], ["sigma", ["array", []]], ["more", ["array", shape]]]
+    path = changed(tmp_path, {"state.layout": ["dict", leaves]})
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="state.layout must be"):
+            cis.Fit.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 2_000_000
+    finally:
+        tracemalloc.stop()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])

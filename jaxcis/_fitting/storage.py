@@ -1,7 +1,11 @@
-"""A fit as a JSON file. The file holds numbers and text only: reading it runs nothing it names."""
+"""A fit as a JSON file, in the format that `saved_schema` gives.
+
+The file holds numbers and text only: reading it runs nothing it names.
+"""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -15,7 +19,7 @@ import numpy as np
 from jaxcis import _version, models
 from jaxcis._common.atomic import atomic_write
 from jaxcis._common.documents import to_json
-from jaxcis._common.text import printable
+from jaxcis._common.text import printable, shown
 from jaxcis._data.observations import ObservedTransitions, Rows
 from jaxcis._estimators.allocation import Allocation, Job
 from jaxcis._fitting.state import FitState, Solution
@@ -23,7 +27,6 @@ from jaxcis._methods import choice
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.sde import SDE, process_of
-from jaxcis._model.support import parse_interval
 from jaxcis._montecarlo.advice import fitting_remedies
 from jaxcis._montecarlo.estimate import Diagnostics, Estimate
 from jaxcis._montecarlo.flags import Flag
@@ -32,15 +35,7 @@ from jaxcis._montecarlo.policy import Effort
 FORMAT, VERSION = "jaxcis-fit", 1
 _MAX_BYTES = 1_000_000_000
 _PROBES = 8
-_DAMAGE = (
-    KeyError,
-    IndexError,
-    TypeError,
-    ValueError,
-    AttributeError,
-    OverflowError,
-    RecursionError,
-)
+_DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
 
 
 def save(
@@ -56,31 +51,35 @@ def save(
 
 
 def load(path: str | os.PathLike[str], sde: SDE | None, like: Any) -> Solution:
+    # Importing pydantic is slow, and neither fitting nor saving needs it.
+    from jaxcis._common.schema import validated
+    from jaxcis._fitting.saved_schema import Sampling, SavedFit
+
     document, name = _read(path), repr(os.fspath(path))
     if sde is not None:
         process_of(sde)
     template = None if like is None else ParameterSpace.of(like, None)
+    lacks, sizes = "it lacks {!r}, which must be {}".format, dict[str, int]()
     try:
-        fit = _fit(document, template)
+        fit = _fit(validated(SavedFit, document, lacks, sizes), document, template)
         if sde is None and document["state"]["built_in"] in models.__all__:
             sde = getattr(models, document["state"]["built_in"])
         if sde is None or (like is None and document["state"]["layout"] is None):
             return fit
-        state = dataclasses.replace(fit.state, sde=sde)
-        probes = _numbers(document["state"]["probes"], (-1,))
-        paths = _paths(document["state"]["paths"], state)
+        sampling = validated(Sampling, document["state"], lacks, sizes)
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else printable(error)
-        raise ValueError(f"Cannot load {name}: {cause}. Save the fit again.") from None
-    if not _same_model(state, probes):
+        raise ValueError(f"Cannot load {name}: {cause.rstrip('.')}. Save the fit again.") from None
+    state, paths = dataclasses.replace(fit.state, sde=sde), sampling.paths
+    if not _same_model(state, sampling.probes):
         raise ValueError(
             f"{name} was fitted with another model: the drift or the diffusion differs at its "
             "data. Pass the model that made it."
         )
-    rate, unit, anchor, legs, counts, blur, key = paths
-    job = Job(choice.for_density(sde, Midpoint(1, rate)), unit, None, state.space.layout)
-    own = (state.likelihood.transitions, Effort(legs, blur, counts), key)
-    allocation = Allocation(job, (anchor, state.space.full), *own)
+    method = choice.for_density(sde, Midpoint(1, paths.rate))
+    job = Job(method, int(paths.unit), None, state.space.layout)
+    own = (state.likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts), paths.key)
+    allocation = Allocation(job, (paths.anchor, state.space.full), *own)
     return fit._replace(state=dataclasses.replace(state, allocation=allocation))
 
 
@@ -198,125 +197,75 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return document
 
 
-def _fit(document: dict[str, Any], template: ParameterSpace | None) -> Solution:
-    stored, space = document["state"], _space(document, template)
-    count = len(space.names)
-    x, errors = (_vector(document[entry], space.names) for entry in ("params", "mc_error"))
+def _fit(saved: Any, document: dict[str, Any], template: ParameterSpace | None) -> Solution:
+    """`saved` is the `SavedFit` that was made of `document`."""
+    space = _space(saved, template or _template(document["state"]["layout"], saved.state.order))
+    x, covariance = saved.params, saved.covariance
     if not np.all(np.isfinite(x) & (x >= space.bounds[0]) & (x <= space.bounds[1])):
-        raise ValueError("an estimate is missing or outside its constraint")
-    covariance = _numbers(document["covariance"], (count, count))
+        raise ValueError("an estimate in params is missing or outside its constraint")
     covariance[np.diag(np.isnan(np.diag(covariance)))] = np.inf
-    data = _transitions(document)
-    state = FitState(
-        name=_typed(document["model"], str),
-        equation=_typed(document["equation"], str),
-        data=data,
-        space=space,
-        x=x,
-        mc_error=errors,
-        logs=_numbers(document["transitions"]["log_density"], data.dt.shape),
-        score_products=_numbers(stored["score_products"], (count, count)),
-        key=_key(document["key"]),
-        settings=document["settings"] | {"seed": document["seed"]},
-        sde=None,
-        allocation=None,
-        document=document,
-    )
-    notes = tuple(_typed(text, str) for text in _typed(document["warnings"], list))
-    return Solution(
-        state, covariance, _estimate(document), _typed(document["converged"], bool), notes
-    )
+    problem = (saved.model, saved.equation, _transitions(saved), space)
+    found = (x, saved.mc_error, saved.transitions.log_density, saved.state.score_products)
+    run = (saved.key, saved.settings | {"seed": saved.seed})
+    state = FitState(*problem, *found, *run, sde=None, allocation=None, document=document)
+    return Solution(state, covariance, _estimate(saved), saved.converged, tuple(saved.warnings))
 
 
-def _space(document: dict[str, Any], template: ParameterSpace | None) -> ParameterSpace:
-    stored = document["state"]
-    order = tuple(_typed(name, str) for name in stored["order"])
-    if template is None:
-        flat = stored["layout"] is None
-        tree = dict.fromkeys(order, 0.0) if flat else _tree(stored["layout"], len(order))
-        template = ParameterSpace.of(tree, None)
-    if template.all_names != order:
-        raise ValueError(
-            f"its parameters are {', '.join(order)}, not {', '.join(template.all_names)}"
-        )
-    if unknown := [name for name in document["names"] if name not in order]:
+def _space(saved: Any, template: ParameterSpace) -> ParameterSpace:
+    order, intervals = saved.state.order, tuple(saved.state.constraints)
+    if (names := template.all_names) != order:
+        raise ValueError(f"its parameters are {', '.join(order)}, not {', '.join(names)}")
+    if unknown := [name for name in saved.names if name not in order]:
         raise ValueError(f"it lists {unknown[0]!r} as fitted, which is not among its parameters")
-    moving = tuple(order.index(name) for name in document["names"])
-    intervals = tuple(parse_interval(pair, "a constraint") for pair in stored["constraints"])
-    full = _vector(document["init"], order)
-    if not moving or len(intervals) != len(set(moving)) or np.isnan(full).any():
+    moving = tuple(order.index(name) for name in saved.names)
+    if not moving or len(intervals) != len(set(moving)) or np.isnan(saved.init).any():
         raise ValueError("its parameters, their starts and their constraints do not match")
-    return ParameterSpace(
-        dataclasses.replace(template.layout, moving=moving), full, order, intervals
-    )
+    layout = dataclasses.replace(template.layout, moving=moving)
+    return ParameterSpace(layout, saved.init, order, intervals)
 
 
-def _tree(form: Any, limit: int) -> Any:
+def _template(layout: Any, order: tuple[str, ...]) -> ParameterSpace:
+    with contextlib.suppress(*_DAMAGE):
+        tree = dict.fromkeys(order, np.zeros(())) if layout is None else _tree(layout)
+        # Listing the entries takes memory for every axis, even those of an empty array.
+        if sum(x.size or max(x.shape) // 2**16 for x in jax.tree.leaves(tree)) <= len(order):
+            return ParameterSpace.of(tree, None)
+    raise ValueError(f"state.layout must be the form of {shown(order)}; got {shown(layout)}")
+
+
+def _tree(form: Any) -> Any:
+    """The inverse of `_layout`. Its arrays are views of one zero, whatever shape they claim."""
     kind, content = form
-    if kind == "array" and np.prod(content, dtype=float) <= limit:
-        return np.zeros(_whole(content, (-1,), 0))
+    if kind == "array" and all(n.is_integer() for n in np.array(content, float)):
+        return np.broadcast_to(0.0, [int(float(n)) for n in content])
     if kind == "dict":
-        return {name: _tree(child, limit) for name, child in content}
-    if kind in ("list", "tuple"):
-        return (list if kind == "list" else tuple)(_tree(child, limit) for child in content)
-    if kind != "none":
-        raise ValueError("the layout of its parameters is not valid")
-    return None
+        return {name: _tree(child) for name, child in content}
+    return None if kind == "none" else {"list": list, "tuple": tuple}[kind](map(_tree, content))
 
 
-def _transitions(document: dict[str, Any]) -> ObservedTransitions:
-    saved = document["transitions"]
-    dt = _numbers(saved["dt"], (-1,))
-    t0, x = _numbers(saved["t0"], dt.shape), _numbers(saved["x"], (len(dt), -1))
-    y, series = _numbers(saved["y"], x.shape), _whole(saved["series"], dt.shape, 0)
-    names, rows = tuple(_typed(name, str) for name in saved["series_names"]), np.arange(len(dt))
-    dates = None if saved["dates"] is None else np.array(saved["dates"], "M8[us]").reshape(dt.shape)
-    finite = all(np.isfinite(each).all() for each in (t0, dt, x, y))
-    if not (finite and dt.min() > 0 and series.max() < max(len(names), 1)):
-        raise ValueError("its transitions are not valid")
+def _transitions(saved: Any) -> ObservedTransitions:
+    own, rows = saved.transitions, np.arange(len(saved.transitions.dt))
+    if not (len(rows) and own.series.max() < max(len(own.series_names), 1)):
+        raise ValueError("transitions.series must hold one or more indices into series_names")
     return ObservedTransitions(
-        t0=t0,
-        dt=dt,
-        x=x,
-        y=y,
-        series=series,
-        num_observations=int(_whole(document["num_observations"], (), 2)),
-        num_missing=int(_whole(document["num_missing"], (), 0)),
+        **{name: getattr(own, name) for name in ("t0", "dt", "x", "y", "series")},
+        num_observations=int(saved.num_observations),
+        num_missing=int(saved.num_missing),
         warnings=(),
-        time_unit=document["time_unit"],
-        description=_typed(document["data"], str),
-        rows=Rows(dates, series, rows, "transition", names),
+        time_unit=saved.time_unit,
+        description=saved.data,
+        rows=Rows(own.dates, own.series, rows, "transition", own.series_names),
         starts=rows,
         ends=rows,
     )
 
 
-def _estimate(document: dict[str, Any]) -> Estimate:
-    found, (points, paths, *method) = (document["state"][k] for k in ("diagnostics", "effort"))
-    counts = ("overruns", "nonfinite", "flags")
-    fields: list[Any] = [
-        (_whole(found[name], (), 0) if name in counts else _numbers(found[name], ()))[()]
-        for name in Diagnostics._fields
-    ]
-    figures: list[Any] = [
-        *(_numbers(document[name], ())[()] for name in ("log_likelihood", "log_likelihood_stderr")),
-        np.int64(points),
-        np.bool_(found["flags"] == 0),
-    ]
-    remedies = fitting_remedies(bool(found["flags"] & Flag.WORK_LIMIT))
-    return Estimate(*figures, Diagnostics(*fields), Midpoint(*method), int(paths), remedies)  # type: ignore[call-arg,arg-type]
-
-
-def _paths(saved: dict[str, Any], state: FitState) -> tuple[Any, ...]:
-    return (
-        Midpoint(rate=saved["rate"]).rate,
-        int(_whole(saved["unit"], (), 2)),
-        _numbers(saved["anchor"], state.x.shape),
-        _whole(saved["legs"], state.logs.shape, 1),
-        _whole(saved["counts"], state.logs.shape, 1),
-        _numbers(saved["blur"], state.logs.shape),
-        _key(saved["key"]),
-    )
+def _estimate(saved: Any) -> Estimate:
+    found = Diagnostics(**dict(saved.state.diagnostics))
+    points, paths, method = saved.state.effort
+    figures = (saved.log_likelihood, saved.log_likelihood_stderr, points, found.flags == 0)
+    remedies = fitting_remedies(bool(found.flags & Flag.WORK_LIMIT))
+    return Estimate(*figures, found, method, paths, remedies)
 
 
 def _same_model(state: FitState, probes: np.ndarray) -> bool:
@@ -325,35 +274,3 @@ def _same_model(state: FitState, probes: np.ndarray) -> bool:
     except _DAMAGE:
         return False
     return found.shape == probes.shape and np.allclose(found, probes, 1e-6, 0, equal_nan=True)
-
-
-def _key(entry: dict[str, Any]) -> jax.Array:
-    data = _whole(entry["data"], (-1,), 0).astype(np.uint32)
-    return jax.random.wrap_key_data(jax.numpy.asarray(data), impl=_typed(entry["impl"], str))
-
-
-def _vector(entry: dict[str, Any], names: tuple[str, ...]) -> np.ndarray:
-    return _numbers([entry[name] for name in names], (len(names),))
-
-
-def _numbers(entry: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """An array of this shape, in which -1 is any length. null becomes NaN."""
-    array = np.array(entry, dtype=float)
-    if array.ndim != len(shape) or any(
-        n not in (-1, m) for n, m in zip(shape, array.shape, strict=True)
-    ):
-        raise ValueError(f"an array has shape {array.shape} where {shape} belongs")
-    return array
-
-
-def _whole(entry: Any, shape: tuple[int, ...], least: int) -> np.ndarray:
-    array = _numbers(entry, shape)
-    if not np.all((array >= least) & (array < 2**53) & (array == np.floor(array))):
-        raise ValueError(f"a count is not a whole number of at least {least}")
-    return array.astype(np.int64)
-
-
-def _typed(entry: Any, kind: type) -> Any:
-    if not isinstance(entry, kind):
-        raise ValueError(f"{str(entry)[:40]!r} stands where a {kind.__name__} belongs")
-    return entry
