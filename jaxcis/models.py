@@ -1,7 +1,19 @@
 """Ready-made models. Each is an `SDE` that finds its own start for `fit`.
 
-They go through the same estimators as any other model: no closed form is used. Drift parameters
-are mostly free, so that a series with no mean reversion shows it as kappa <= 0.
+They go through the same estimators as any other model: no closed form is used. Drift parameters are
+mostly free, so that a series with no mean reversion shows it as kappa <= 0.
+
+Example:
+    A model's `equation` shows the names of its parameters, which are passed as a dict.
+
+    >>> import jax
+    >>> import jaxcis as cis
+    >>> cis.models.ou.equation
+    'dX = kappa (theta - X) dt + sigma dB'
+    >>> data = cis.read_data("treasury", dt="1/12")
+    >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+    >>> list(fit.params)
+    ['kappa', 'theta', 'sigma']
 """
 
 import jax.numpy as jnp

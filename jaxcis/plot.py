@@ -45,7 +45,30 @@ _SLACK = 1.15
 def residuals(
     result: Residuals, kind: str = "time", *, coordinate: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """Plot `fit.residuals()`: against "time", as a normal "qq" plot, or their "acf"."""
+    """Plot the residuals of a fit as normal scores.
+
+    Args:
+        result: The result of `Fit.residuals`.
+        kind: "time" for the scores against time, "qq" for a normal quantile plot, or "acf" for the
+            autocorrelations of the scores and of their squares.
+        coordinate: Which coordinate of the state to plot, counted from 0.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: If there is no such `kind` or `coordinate`.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> ax = cis.plot.residuals(fit.residuals(), "qq")
+        >>> ax.get_xlabel()
+        'normal quantile'
+    """
     draw = {"time": _in_time, "qq": _quantiles, "acf": _correlations}.get(kind)
     if draw is None:
         raise ValueError(f'kind must be "time", "qq" or "acf"; got {kind!r}.')
@@ -56,7 +79,28 @@ def residuals(
 
 
 def profile(result: Profile, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-    """Plot `fit.profile(name)`. The interval lies where the curve is above the dashed line."""
+    """Plot a profile log-likelihood, relative to its value at the estimate.
+
+    The confidence interval lies where the curve is above the dashed line, and the title gives its
+    ends. Crosses mark the points that are not `ok`.
+
+    Args:
+        result: The result of `Fit.profile`.
+        level: The confidence level of the interval, between 0 and 1.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> ax = cis.plot.profile(fit.profile("sigma"))
+        >>> ax.get_xlabel()
+        'sigma'
+    """
     ax, (low, high), fall = _axes(ax), result.interval(level), -result.deviance / 2
     ax.plot(result.values, np.where(result.ok, fall, np.nan), ".-")
     ax.axhline(-(NormalDist().inv_cdf((1 + level) / 2) ** 2) / 2, **_GUIDE)
@@ -71,7 +115,32 @@ def profile(result: Profile, *, level: float = 0.95, ax: Axes | None = None) -> 
 
 
 def forecast(result: Forecast, *, coordinate: int = 0, ax: Axes | None = None) -> Axes:
-    """Plot `fit.forecast(horizons)` as a fan after the recent past, shading opposite quantiles."""
+    """Plot a forecast as a fan that follows the recent observations.
+
+    The band between the lowest and the highest quantile is shaded, then that between the next two,
+    and so on. A quantile that is left in the middle is drawn as a line.
+
+    Args:
+        result: The result of `Fit.forecast`.
+        coordinate: Which coordinate of the state to plot, counted from 0.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: If there is no such `coordinate`.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> forecast = fit.forecast([0.5, 1.0], num_paths=4096)
+        >>> ax = cis.plot.forecast(forecast)
+        >>> ax.get_legend_handles_labels()[1]
+        ['5% to 95%', '25% to 75%', '50%']
+    """
     past, origin = _column(result.past_values, 1, coordinate), result.past_times[-1]
     rows, columns = np.argsort(result.horizons), np.argsort(result.probabilities)
     levels, times = result.probabilities[columns], origin + np.append(0, result.horizons[rows])
@@ -97,7 +166,33 @@ def forecast(result: Forecast, *, coordinate: int = 0, ax: Axes | None = None) -
 def density(
     y: Any, estimate: Estimate, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Plot a batch of density estimates against `y`, with a 95% band of Monte Carlo error."""
+    """Plot a batch of density estimates as a curve, with a band of ±1.96 standard errors.
+
+    Crosses mark the estimates that are not `ok`.
+
+    Args:
+        y: The place of each estimate on the horizontal axis, one number for each. For a model with
+            one coordinate, these are the end points.
+        estimate: A batch of densities, such as `jaxcis.density` returns.
+        label: The name of the curve in the legend.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: If `y` does not hold one number for each estimate.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> y = [[-0.5], [0.5], [2.0]]
+        >>> estimate = cis.density(ou, params, 1.0, y, 1.0, key=jax.random.key(0))
+        >>> ax = cis.plot.density(y, estimate, label="t = 1")
+        >>> ax.get_ylabel()
+        'density'
+    """
     y, value, error = (np.ravel(each) for each in (y, estimate.value, estimate.stderr))
     if y.shape != value.shape:
         raise ValueError(
@@ -117,10 +212,30 @@ def density(
 
 
 def weights(samples: Any, *, ax: Axes | None = None) -> Axes:
-    """Plot the tails of importance weights: an array, or the result of `jaxcis.paper.sample`.
+    """Plot the tails of importance weights, with the positive and negative ones apart.
 
-    Both axes are logarithmic. A tail that falls more slowly than the dashed line has no variance.
-    Of several output times, the last is drawn.
+    Each curve gives the share of the paths whose weight exceeds a given size, and both axes are
+    logarithmic. A tail that falls more slowly than the dashed line has infinite variance.
+
+    Args:
+        samples: The result of `jaxcis.paper.sample`, or an array of weights of shape (paths,) or
+            (times, paths). If there are several times, the last is drawn.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: If no weight is both finite and different from zero.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> samples = cis.paper.sample(ou, params, 1.0, 1.0, key=jax.random.key(0))
+        >>> ax = cis.plot.weights(samples)
+        >>> ax.get_ylabel()
+        'share of paths above'
     """
     weight = np.atleast_2d(np.asarray(getattr(samples, "weight", samples), float))[-1]
     finite = np.isfinite(weight)
@@ -142,9 +257,28 @@ def weights(samples: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def sheet(fit: Fit) -> Figure:
-    """One figure with the estimates, the residuals, a forecast and the profiles.
+    """Make one figure with a fit's table, its residuals, a forecast and its profiles.
 
-    A fit that did not converge gets its table alone. Save the figure with `savefig`.
+    These are all computed by this call. At most the first three coordinates and the first eight
+    parameters are drawn. A fit that did not converge gets its table alone.
+
+    Args:
+        fit: The result of `jaxcis.fit`.
+
+    Returns:
+        A Matplotlib figure. It does not belong to pyplot, so save it with its `savefig` method.
+
+    Raises:
+        ValueError: If a converged fit was loaded without its model.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> figure = cis.plot.sheet(fit)
+        >>> [ax.get_title() for ax in figure.axes[:4]]
+        ['Residuals', 'Normal plot', 'Dependence', 'Forecast']
     """
     from matplotlib.figure import Figure
 

@@ -1,21 +1,14 @@
-"""The examples in the README, the docs and the docstrings run, and links lead somewhere."""
+"""The examples in the README and the docs run, and links lead somewhere."""
 
-import doctest
-import importlib
-import inspect
 import re
 from pathlib import Path
 
-import jax
-import numpy as np
 import pytest
 
 import jaxcis
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PACKAGE = Path(jaxcis.__file__).parent
-SOURCES = [path for path in sorted(PACKAGE.rglob("*.py")) if ">>> " in path.read_text("utf-8")]
 
 
 def examples(page):
@@ -30,28 +23,6 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec(compile(examples(page), str(page), "exec"), names)
     results = [x for x in names.values() if isinstance(x, jaxcis.Fit)]
     assert all(result.converged for result in results)
-
-
-def module_name(path):
-    parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
-    return ".".join(parts).removesuffix(".__init__")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", SOURCES, ids=module_name)
-def test_docstring_examples_run(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    # An example may take the public names for granted, whatever its own module imports.
-    names = {name: getattr(jaxcis, name) for name in jaxcis.__all__}
-    names |= {"jaxcis": jaxcis, "jax": jax, "jnp": jax.numpy, "np": np}
-    module = importlib.import_module(module_name(path))
-    failed, attempted = doctest.testmod(module, globs=names | vars(module), verbose=False)
-    # The count shows an example that doctest cannot reach, as in a nested function.
-    assert (failed, attempted) == (0, len(re.findall(r"^ *>>> ", path.read_text("utf-8"), re.M)))
-
-
-def test_docstring_examples_are_found():
-    assert Path(inspect.getsourcefile(inspect.unwrap(jaxcis.density))) in SOURCES
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

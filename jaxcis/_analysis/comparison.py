@@ -13,7 +13,19 @@ from jaxcis._fitting.state import require_same_data
 
 
 class ComparisonRow(NamedTuple):
-    """One model in a comparison. `criterion_stderr` is the Monte Carlo error of AIC and of BIC."""
+    """One model in a `Comparison`, as a named tuple.
+
+    Attributes:
+        name: The name of the model, or its key in the mapping given to `jaxcis.compare`.
+        num_params: The number of fitted parameters, which leaves out the fixed ones.
+        log_likelihood: The log-likelihood at the estimates.
+        log_likelihood_stderr: Its standard error, from Monte Carlo and from rounding.
+        aic: Akaike's information criterion, or infinity if the log-likelihood is not finite.
+        bic: The Bayesian information criterion, or infinity in the same case.
+        criterion_stderr: The standard error of `aic` and of `bic`, which is twice that of the
+            log-likelihood.
+        converged: Whether the fit converged.
+    """
 
     name: str
     num_params: int
@@ -27,10 +39,11 @@ class ComparisonRow(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Shown):
-    """Models by rising AIC, those that did not converge last.
+    """Fits of the same data ranked by AIC, as `jaxcis.compare` returns them.
 
     Attributes:
-        rows: A named tuple for each model, so `pandas.DataFrame(rows)` makes a table.
+        rows: A `ComparisonRow` for each model, by rising AIC, with those that did not converge
+            last. `pandas.DataFrame(rows)` makes a table of them.
         warnings: Which models did not converge, and which ranks Monte Carlo error could reverse.
     """
 
@@ -56,13 +69,28 @@ class Comparison(Shown):
 
 
 def compare(fits: Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
-    """Rank fits of the same data by AIC, with BIC and their Monte Carlo error.
+    """Rank fits of the same data by AIC, and give their BIC and Monte Carlo error too.
 
     Args:
-        fits: A list of fits, or a mapping from a name to each.
+        fits: A list of at least two fits, which are named after their models, or a mapping from a
+            name of your choice to each fit.
+
+    Returns:
+        A `jaxcis.results.Comparison`, whose `rows` begin with the best model.
 
     Raises:
-        ValueError: If the fits differ in their values or their steps of time.
+        ValueError: If there are fewer than two fits, or they differ in their observed values or in
+            their steps of time. Steps that differ only in their unit are accepted.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> held = cis.fit(cis.models.ou, data, key=jax.random.key(0), fixed={"theta": 5.0})
+        >>> comparison = cis.compare({"free": fit, "theta held": held})
+        >>> [(row.name, row.num_params) for row in comparison.rows]
+        [('theta held', 2), ('free', 3)]
     """
     listed: Any = fits.values() if isinstance(fits, Mapping) else fits
     listed = list(listed) if isinstance(listed, Iterable) else [listed]

@@ -17,11 +17,16 @@ from jaxcis._sampling import kernels
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EulerFit(Shown):
-    """The maximum of Euler's likelihood, in the model's own coordinates, nearest the exact one.
+    """The maximum of Euler's Gaussian likelihood, as `Fit.euler` returns it.
+
+    Euler's step is taken in the model's own coordinates, and the search starts at the exact
+    estimates, so this is the maximum nearest to them.
 
     Attributes:
-        params: Its estimates by name; NaN unless `converged`.
-        shift: Euler's estimate minus the exact one, in standard errors of the exact one.
+        params: Euler's estimates, as a dict by the names of the fitted parameters. They are NaN
+            unless `converged` is true.
+        shift: Euler's estimate minus the exact one, in standard errors of the exact one, by name.
+            It is NaN where either the estimate or the standard error is missing.
         converged: Whether a regular maximum was found.
     """
 

@@ -39,28 +39,52 @@ def fit(
     max_points: int = MAX_POINTS,
     devices: Any = None,
 ) -> Fit:
-    """Fit a diffusion by its exact likelihood, conditional on the first value of each series.
+    """Fit a diffusion by maximum likelihood, conditional on the first value of each series.
 
-    Paths are added until each estimate's Monte Carlo error is below 3% of its standard error. The
-    work is in float64 whatever JAX is set to, and progress goes to the "jaxcis" logger.
+    The likelihood has no time-discretisation error. It is estimated from simulated paths, which are
+    added until the Monte Carlo error of each estimate is below 3% of its standard error. The work
+    is in float64 whatever JAX is set to, and progress goes to the "jaxcis" logger.
 
     Args:
-        sde: The model.
-        times: Increasing times or dates, or one constant step. Or, with no `values`, a pandas
-            object or a `Data`. For a panel, `times` and `values` are lists with one per series.
-        values: Observations of shape (n,) or (n, d), NaN where one is missing.
-        key: A JAX key. The same key gives the same fit.
-        init: The starting parameters, any pytree. Models with a `guess` need none.
-        fixed: Parameters to hold: a mapping from name to value, or names to keep at `init`.
-            Names are those of `Fit.summary()`; an array's name stands for all its entries.
-        optimizer: An optax optimiser for the climb on the kernel's likelihood, L-BFGS by default.
-            Newton steps then finish on the exact likelihood.
-        max_points: The limit on simulated points in one set of paths with its pilots.
-        devices: JAX devices to spread the transitions over. The result does not depend on them.
+        sde: The model, a `jaxcis.SDE`.
+        times: The increasing times or dates of the observations, or one number for a constant step.
+            With no `values`, it is instead a `jaxcis.Data`, or a pandas object indexed by time. For
+            a panel of independent series, `times` and `values` are lists with one entry for each
+            series.
+        values: The observations, of shape (n,) or (n, d), with NaN where one is missing.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        init: The starting parameters, as any pytree of numbers. It may be left out if the model has
+            a `guess`, as all those of `jaxcis.models` do.
+        fixed: Parameters to hold constant, as a mapping from name to value, or as a list of names
+            to keep at their starting values. The names are those that `Fit.summary` prints, and the
+            name of an array stands for all its entries.
+        optimizer: An optax optimiser for the first stage, which maximises a closed-form
+            approximation of the likelihood. The default is L-BFGS. Newton steps then finish on the
+            exact likelihood.
+        max_points: The limit on the points simulated for one set of paths, with its pilot runs. A
+            fit may draw several sets.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        A `Fit` with the estimates and their errors. A fit that fails is returned too, with
+        `converged` false and the reasons in `warnings`.
 
     Raises:
-        ValueError: For bad input. A fit that fails returns, with `converged` false and the
-            reasons in `warnings`.
+        ValueError: If the model, the data, the start or a setting is invalid.
+
+    Warns:
+        AccuracyWarning: If the fit has not converged.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+        >>> fit.converged, fit.names
+        (True, ('kappa', 'theta', 'sigma'))
+        >>> print(f"{fit.params['sigma']:.1f} ± {fit.stderr['sigma']:.2f}")
+        1.1 ± 0.03
     """
     if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(

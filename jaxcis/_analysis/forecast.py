@@ -29,17 +29,21 @@ _FIRST_LEGS, _MAX_LEGS = 16, 256
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Shown):
-    """Quantiles of the state after the last observation, taking the estimates as the truth.
+    """Quantiles of the state after the last observation, as `Fit.forecast` returns them.
+
+    They take the estimates as the true parameters.
 
     Attributes:
-        horizons: (h,) times since that observation.
-        probabilities: (q,) the levels of the quantiles.
-        quantiles: (h, q), or (h, q, d) with each coordinate's own if d > 1.
-        mc_error: Their Monte Carlo standard errors; infinite where too few paths lie beyond.
-        ok: (h,) false where the diagnostics say not to trust a horizon.
-        warnings: Why not.
-        past_times: The times of the series, whose last is the origin of the forecast.
-        past_values: Its values.
+        horizons: The times since the last observation, of shape (h,).
+        probabilities: The levels of the quantiles, of shape (q,).
+        quantiles: The quantiles, of shape (h, q). If the state has d > 1 coordinates, the shape is
+            (h, q, d), and they are those of each coordinate on its own.
+        mc_error: Their Monte Carlo standard errors, of the same shape. An error is infinite where
+            too few paths lie beyond the quantile.
+        ok: For each horizon, false if the diagnostics say not to trust its quantiles.
+        warnings: The reasons why some horizons are not `ok`.
+        past_times: The times of the observed series, the last of which is the forecast's origin.
+        past_values: The observed values at those times, of shape (n,), or (n, d) if d > 1.
     """
 
     horizons: np.ndarray

@@ -30,17 +30,18 @@ _REMEDIES = Remedies(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Profile(Shown):
-    """The log-likelihood against one parameter, maximised over the others.
+    """The profile log-likelihood of one parameter, as `Fit.profile` returns it.
 
     Attributes:
-        name: The parameter.
-        values: Its values, increasing, the estimate among them.
-        log_likelihood: The maximum at each.
-        mc_error: The Monte Carlo standard error of each. They share their paths, so differences
-            between neighbours are more accurate than this.
-        ok: Where the maximum was reached and the diagnostics raise no doubt.
-        warnings: Why some are not `ok`.
-        estimate: The fit's value of the parameter.
+        name: The name of the parameter.
+        values: The values of the parameter, in increasing order, with the estimate among them.
+        log_likelihood: At each value, the log-likelihood maximised over the other parameters.
+        mc_error: The Monte Carlo standard error of each log-likelihood. They share their paths, so
+            differences between neighbours are more accurate than this.
+        ok: At each value, whether the maximum was reached and the diagnostics raise no doubt.
+        warnings: The reasons why some values are not `ok`, and where the likelihood is higher than
+            at the estimate.
+        estimate: The fit's estimate of the parameter.
     """
 
     name: str
@@ -53,14 +54,26 @@ class Profile(Shown):
 
     @property
     def deviance(self) -> np.ndarray:
-        """Twice the fall from the estimate."""
+        """Twice the fall of the log-likelihood from the estimate, at each of `values`."""
         return 2 * (self.log_likelihood[self.values == self.estimate][0] - self.log_likelihood)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The likelihood-ratio interval, by interpolation.
+        """Find the likelihood-ratio confidence interval, by interpolation between the values.
 
-        An end is NaN if no unbroken run of `ok` values reaches it. The data may not bound the
-        parameter on that side at all.
+        Args:
+            level: The confidence level, between 0 and 1.
+
+        Returns:
+            The lower and the upper end. An end is NaN if no unbroken run of `ok` values reaches it
+            from the estimate. The data may then not bound the parameter on that side at all.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> [round(end, 1) for end in fit.profile("sigma").interval()]
+            [1.1, 1.2]
         """
         from scipy.interpolate import PchipInterpolator
 

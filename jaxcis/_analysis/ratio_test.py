@@ -24,13 +24,14 @@ class Fitted(Protocol):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RatioTest(Shown):
-    """A likelihood-ratio test.
+    """A likelihood-ratio test, as `Fit.lr_test` returns it.
 
     Attributes:
-        statistic: Twice the gain in log-likelihood.
-        mc_error: Its Monte Carlo standard error; an upper bound, as the fits may share noise.
-        df: The number of restrictions.
-        p_value: From the χ² distribution.
+        statistic: Twice the gain in log-likelihood of the larger model over the restricted one.
+        mc_error: Its Monte Carlo standard error. This is an upper bound, since the two fits may
+            share their random numbers.
+        df: The degrees of freedom, which is the difference in the number of fitted parameters.
+        p_value: The chance that a χ² variable with `df` degrees of freedom exceeds the statistic.
     """
 
     statistic: float

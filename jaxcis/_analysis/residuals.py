@@ -38,19 +38,22 @@ _REMEDIES = Remedies(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Residuals(Shown):
-    """Probability-integral residuals: where each value fell in its forecast from the one before.
+    """Probability-integral residuals, as `Fit.residuals` returns them.
 
-    Arrays have a row for each transition and, if d > 1, a column for each coordinate. Under the
-    model each column is an independent sample; the columns may be correlated with each other.
+    A residual says where an observation fell in its forecast from the one before. The arrays have a
+    row for each transition. If the state has d > 1 coordinates, `normal`, `mc_error` and `ok` also
+    have a column for each. Under the model each column is an independent sample, but the columns
+    may be correlated with each other.
 
     Attributes:
         normal: The residuals as standard normal scores, which stay accurate far into the tails.
-        mc_error: Their Monte Carlo standard errors.
-        ok: False where the diagnostics say not to trust one.
-        times: When each transition ends.
-        labels: The same as a date, with the series in a panel.
-        series: The number of each transition's series.
-        warnings: Why some are not `ok`.
+        mc_error: The Monte Carlo standard errors of the scores.
+        ok: False where the diagnostics say not to trust a score.
+        times: The time at which each transition ends.
+        labels: The same as text, which is a date if the data have dates, and names the series in a
+            panel.
+        series: The number of each transition's series, counted from 0.
+        warnings: The reasons why some scores are not `ok`.
     """
 
     normal: np.ndarray
@@ -63,7 +66,7 @@ class Residuals(Shown):
 
     @property
     def uniform(self) -> np.ndarray:
-        """P(X <= the observed value), uniform on (0, 1) under the model."""
+        """The residuals as P(X ≤ the observed value), which is uniform under the model."""
         from scipy import special
 
         return special.ndtr(self.normal)
@@ -97,7 +100,23 @@ class Residuals(Shown):
         return Report([], header, rows, [note], self.warnings)
 
     def autocorrelation(self, lags: int, *, squares: bool = False) -> np.ndarray:
-        """Of the normal scores or their squares, within each series, at lags 1 to `lags`."""
+        """Compute the autocorrelation of the normal scores, pairing them within each series.
+
+        Args:
+            lags: The largest lag, counted in transitions.
+            squares: Whether to use the squares of the scores, which reveal clusters of volatility.
+
+        Returns:
+            The autocorrelations at lags 1 to `lags`, of shape (lags,), or (lags, d) if d > 1.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> fit.residuals().autocorrelation(1, squares=True).round(1).tolist()
+            [0.2]
+        """
         z = self.normal**2 if squares else self.normal
         z = z - z.mean(0)
         pairs = ((z[k:] * z[:-k])[self.series[k:] == self.series[:-k]] for k in range(1, lags + 1))

@@ -29,19 +29,25 @@ from jaxcis._numerics.tracing import float64
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit(Shown):
-    """A maximum-likelihood fit. Its numbers are NumPy float64.
+    """A maximum-likelihood fit, as `jaxcis.fit` returns it.
+
+    Its numbers are NumPy float64. It prints as a table, and its methods give intervals, tests,
+    checks of the model and forecasts.
 
     Attributes:
-        params: The estimates, shaped like `init`.
-        stderr: Their statistical standard errors, from the observed information: 0 for a fixed
-            parameter, and infinite, with a warning, where there is none.
-        mc_error: Their Monte Carlo standard errors.
-        log_likelihood: Its value at the estimates.
+        params: The estimates, laid out like the starting parameters, the fixed ones included.
+        stderr: Their statistical standard errors, from the observed information, laid out like
+            `params`. An entry is 0 for a fixed parameter, and infinite, with a warning, where no
+            standard error exists.
+        mc_error: Their Monte Carlo standard errors, laid out like `params`. These say how much the
+            estimates would move with another key.
+        log_likelihood: The log-likelihood at the estimates, an `Estimate` with its own error.
         converged: Whether a regular maximum was reached with negligible Monte Carlo error.
-        warnings: Why not, and anything in the data that deserves a look.
-        names: The parameters that were fitted, one name per number.
-        covariance: Of the estimates, in the order of `names`.
-        num_observations: Rows used, the first of each series included.
+        warnings: The reasons why the fit has not converged, and anything in the data that deserves
+            a look.
+        names: The names of the parameters that were not fixed, with one name for each number.
+        covariance: The covariance matrix of the estimates, in the order of `names`.
+        num_observations: The number of rows used, the first of each series included.
     """
 
     params: Any
@@ -57,20 +63,24 @@ class Fit(Shown):
 
     @property
     def aic(self) -> float:
+        """Akaike's criterion, 2 k - 2 log L for k fitted parameters. Lower is better."""
         return 2 * len(self.names) - 2 * float(self.log_likelihood.value)
 
     @property
     def bic(self) -> float:
-        """With the number of transitions as the sample size."""
+        """The Bayesian information criterion, k log n - 2 log L. Lower is better.
+
+        Here k is the number of fitted parameters, and n the number of transitions.
+        """
         penalty = len(self.names) * math.log(len(self._state.data.dt))
         return penalty - 2 * float(self.log_likelihood.value)
 
     @property
     def robust_covariance(self) -> np.ndarray:
-        """The sandwich covariance, in the order of `names`.
+        """The sandwich covariance matrix of the estimates, in the order of `names`.
 
-        It still holds if the model has the shape of the noise wrong, as long as the transitions'
-        scores are uncorrelated.
+        It still holds if the model has the shape of the noise wrong, as long as the scores of the
+        transitions are uncorrelated.
         """
         known = np.isfinite(self.covariance)
         bread = np.where(known, self.covariance, 0)
@@ -78,20 +88,32 @@ class Fit(Shown):
 
     @property
     def robust_stderr(self) -> Any:
-        """Sandwich standard errors, shaped like `params`."""
+        """The standard errors from `robust_covariance`, laid out like `params`; 0 where fixed."""
         return self._state.space.tree(_errors(self, True), 0)
 
     def intervals(
         self, level: float = 0.95, *, robust: bool = False
     ) -> dict[str, tuple[float, float]]:
-        """Wald confidence intervals by name, which stay inside the constraints.
+        """Compute Wald confidence intervals, which stay inside the constraints.
 
-        They are symmetric in the logarithm of a parameter with one bound, and in the logit of one
-        with two. A parameter with no standard error gets its whole range.
+        They are symmetric in the logarithm of the distance to the bound for a parameter with one
+        bound, and in the logit for one with two. A parameter with no standard error gets its whole
+        range.
 
         Args:
-            level: The confidence level.
+            level: The confidence level, between 0 and 1.
             robust: Whether to use the sandwich standard errors.
+
+        Returns:
+            A dict from each of `names` to the pair of its lower and upper ends.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> [round(end, 1) for end in fit.intervals()["sigma"]]
+            [1.1, 1.2]
         """
         space, x = self._state.space, self._state.x
         low, high = space.bounds
@@ -104,43 +126,147 @@ class Fit(Shown):
         return {name: (a, b) for name, (a, b) in zip(self.names, ends.T.tolist(), strict=True)}
 
     def lr_test(self, restricted: Fit) -> RatioTest:
-        """Test a fit of a special case of this model, on the same data, by the likelihood ratio.
+        """Test a special case of this model by the likelihood ratio.
 
-        That the models are nested is yours to ensure. The χ² distribution also needs the
+        It is for you to ensure that the models are nested. The χ² distribution also needs the
         restriction to lie inside the constraints, with every parameter identified under it.
+
+        Args:
+            restricted: A fit of the special case to the same data, such as a fit of this model with
+                some parameters fixed.
+
+        Returns:
+            A `jaxcis.results.RatioTest` with the statistic, its degrees of freedom and the p-value.
+
+        Raises:
+            ValueError: If the fits are of different data or either has not converged, or if
+                `restricted` does not have fewer parameters or has a clearly higher likelihood.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> held = cis.fit(cis.models.ou, data, key=jax.random.key(0), fixed={"theta": 5.0})
+            >>> test = fit.lr_test(held)
+            >>> test.df, test.p_value < 0.05
+            (1, False)
         """
         require_same_data([self._state, state_of(restricted)])
         return ratio_test(self, restricted)
 
     def euler(self) -> EulerFit:
-        """The estimates that Euler's likelihood gives, and how far they lie from these."""
+        """Maximise Euler's Gaussian likelihood, to show what that approximation would change.
+
+        Returns:
+            A `jaxcis.results.EulerFit` with Euler's estimates, and their distances from the
+            estimates of this fit in standard errors.
+
+        Raises:
+            ValueError: If the fit was loaded without its model.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> euler = fit.euler()
+            >>> euler.converged, round(euler.shift["sigma"], 1)
+            (True, -0.1)
+        """
         with float64():
             return euler(self._state, _errors(self, False))
 
     def profile(self, name: str, values: Any = None) -> Profile:
-        """The log-likelihood against one parameter, maximised over the others.
+        """Compute the log-likelihood against one parameter, maximised over the others.
+
+        It is evaluated on the paths of the fit itself, so it needs no key.
 
         Args:
-            name: One of `names`.
-            values: Where to evaluate it. By default, outwards until the deviance passes 9.
+            name: The parameter, one of `names`.
+            values: The values at which to evaluate it, to which the estimate is added. By default
+                they go outwards from the estimate until the deviance passes 9, in at most eight
+                steps on each side.
+
+        Returns:
+            A `jaxcis.results.Profile`, whose `interval()` is the likelihood-ratio interval.
+
+        Raises:
+            ValueError: If `name` was not fitted, a value lies outside its constraint, `values` is
+                left out for a parameter with no standard error, or the fit was loaded without its
+                model.
+
+        Warns:
+            AccuracyWarning: If a point is not `ok`, or has a higher likelihood than the fit.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> profile = fit.profile("sigma", [1.0, 1.2])
+            >>> profile.values.round(1).tolist(), (profile.deviance > 3.84).tolist()
+            ([1.0, 1.1, 1.2], [True, False, True])
         """
         with float64():
             return profile(self._state, self.covariance, name, values)
 
     def residuals(self, *, key: Array | None = None) -> Residuals:
-        """Probability-integral residuals, each to a Monte Carlo error of about 0.02 or less.
+        """Compute where each observation fell in its forecast from the one before.
+
+        These probability-integral residuals are independent standard normal scores if the model is
+        right. Each is estimated to a Monte Carlo error of about 0.02 or less.
 
         Args:
-            key: A JAX key. By default one that follows from the fit's own.
+            key: A JAX random key. By default one is derived from the key of the fit, so that a
+                repeated call gives the same result.
+
+        Returns:
+            A `jaxcis.results.Residuals`, with a row for each transition.
+
+        Raises:
+            ValueError: If the fit was loaded without its model.
+
+        Warns:
+            AccuracyWarning: If some residuals are not `ok`.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> residuals = fit.residuals()
+            >>> residuals.normal.shape, round(float(residuals.normal.std()), 1)
+            ((710,), 1.0)
         """
         with float64():
             return residuals(self._state, self._state.key_for(key, 0))
 
     def surprises(self, count: int = 5) -> Surprises:
-        """The `count` least likely moves, by their exact density relative to its usual height.
+        """Find the observed moves that the fitted model makes least likely.
 
-        A move's `size` is the number of standard deviations at which a normal density has fallen
-        as far. It takes all coordinates together.
+        Moves are ranked by their exact density relative to its usual height. The `size` of a move
+        is the number of standard deviations at which a normal density has fallen as far. It takes
+        all coordinates together.
+
+        Args:
+            count: The number of moves to list.
+
+        Returns:
+            A `jaxcis.results.Surprises`, whose `rows` begin with the most surprising move.
+
+        Raises:
+            ValueError: If `count` is not a positive integer, or the fit was loaded without its
+                model.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> worst = fit.surprises(3).rows[0]
+            >>> worst.label, round(worst.size)
+            ('1980-04-30', 6)
         """
         with float64():
             return surprises(self._state, positive_integer(count, "count"))
@@ -154,14 +280,42 @@ class Fit(Shown):
         num_paths: int = 16384,
         key: Array | None = None,
     ) -> Forecast:
-        """Quantiles of the future state. They leave out the uncertainty of the estimates.
+        """Estimate quantiles of the state at times after the last observation.
+
+        They have no time-discretisation error. They take the estimates as the true parameters, and
+        so leave out the uncertainty of those.
 
         Args:
-            horizons: Times since the last observation, in the fit's unit of time.
-            probabilities: The levels of the quantiles.
-            series: For a panel, the name or number of the series to continue.
-            num_paths: Paths for each horizon.
-            key: A JAX key. By default one that follows from the fit's own.
+            horizons: One positive time since the last observation, or a list of them, in the fit's
+                unit of time.
+            probabilities: The levels of the quantiles, each between 0 and 1.
+            series: For a panel, the name of the series to continue. Series that were passed as a
+                list are named by their place in it, counted from 0.
+            num_paths: The number of paths for each horizon.
+            key: A JAX random key. By default one is derived from the key of the fit, so that a
+                repeated call gives the same result.
+
+        Returns:
+            A `jaxcis.results.Forecast`, whose `quantiles` have a row for each horizon and a column
+            for each probability.
+
+        Raises:
+            ValueError: If an argument is invalid, `series` is left out for a panel, or the fit was
+                loaded without its model.
+
+        Warns:
+            AccuracyWarning: If some horizons are not `ok`.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> forecast = fit.forecast([0.5, 1.0], num_paths=4096)
+            >>> forecast.quantiles.shape
+            (2, 5)
+            >>> round(float(forecast.quantiles[1, 2]))  # The median, one year ahead.
+            2
         """
         count = positive_integer(num_paths, "num_paths")
         with float64():
@@ -169,7 +323,29 @@ class Fit(Shown):
             return forecast(self._state, horizons, probabilities, series, count, key)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit as JSON, with its data, key, settings and versions, or write nothing."""
+        """Write the fit to a JSON file, from which `Fit.load` restores it.
+
+        The file holds the figures, the data, the key, the settings and the versions of the
+        packages, but not the code of the model. It is written whole or not at all.
+
+        Args:
+            path: The file to write. An existing file is replaced.
+
+        Raises:
+            ValueError: If the file cannot be written.
+
+        Example:
+            >>> import json, pathlib, tempfile
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "fit.json")
+            ...     fit.save(path)
+            ...     print(json.loads(path.read_text())["names"])
+            ['kappa', 'theta', 'sigma']
+        """
         with float64():
             storage.save(path, self._state, self.log_likelihood, describe(self))
 
@@ -179,10 +355,31 @@ class Fit(Shown):
 
         Args:
             path: A file written by `save` or by `jaxcis fit --output`.
-            sde: The model, unless it is built in. Without it the figures, intervals and
-                comparisons are there, but nothing that evaluates the model.
-            like: Any parameters of the right form, if they are not just dicts, lists and tuples
-                of arrays. Without it those come back as a flat dict by name.
+            sde: The model that was fitted, which may be left out if it is one of `jaxcis.models`.
+                Without a model the figures, intervals, tests and comparisons are available, but not
+                `euler`, `profile`, `residuals`, `surprises` or `forecast`.
+            like: Any parameters of the same form as the fitted ones. It is needed only if they are
+                not just dicts, lists and tuples of arrays. Without it such parameters come back as
+                a flat dict by name, and the model cannot be evaluated.
+
+        Returns:
+            The `Fit` that was saved.
+
+        Raises:
+            ValueError: If the file cannot be read as a saved fit, or was fitted with another model.
+
+        Example:
+            >>> import pathlib, tempfile
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     path = pathlib.Path(folder, "fit.json")
+            ...     fit.save(path)
+            ...     loaded = cis.Fit.load(path)
+            >>> loaded.params == fit.params
+            True
         """
         with float64():
             return fit_of(storage.load(path, sde, like))

@@ -12,7 +12,17 @@ from jaxcis._fitting.state import FitState
 
 
 class Surprise(NamedTuple):
-    """One transition, by its place among all, with `size` in standard deviations."""
+    """One unlikely move in `Surprises`, as a named tuple.
+
+    Attributes:
+        transition: The place of the move among all the transitions, counted from 0.
+        label: The date or time at which it ends, with its series in a panel.
+        start: The state before the move, a number if d = 1 and otherwise an array of shape (d,).
+        end: The state after the move, in the same form.
+        log_density: The estimated logarithm of its transition density under the fitted model.
+        size: The number of standard deviations at which a normal density has fallen as far below
+            its peak as this density lies below its usual height.
+    """
 
     transition: int
     label: str
@@ -24,7 +34,11 @@ class Surprise(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surprises(Shown):
-    """The least likely moves, most surprising first, as named tuples in `rows`."""
+    """The moves that a fitted model makes least likely, as `Fit.surprises` returns them.
+
+    Attributes:
+        rows: A `Surprise` for each move, the most surprising first.
+    """
 
     rows: tuple[Surprise, ...]
 

@@ -25,18 +25,22 @@ _MIN_ESS, _MAX_RHAT, _MIN_SIGN = 100, 1.05, 0.3
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Draws(Shown):
-    """Draws from a posterior, as NumPy arrays.
+    """Draws from a posterior, as `Posterior.sample` and `Posterior.draws` return them.
+
+    Its numbers are NumPy arrays, and it prints as a table.
 
     Attributes:
-        params: The draws, shaped like `init` with leading axes (chains, draws).
-        sign: (chains, draws), the weight of each: 1, or -1 where the likelihood estimate was
-            negative. The posterior mean of any f is `np.average(f, weights=sign)`.
-        mean: The posterior means, weighted so, shaped like `init`.
-        std: The posterior standard deviations, likewise.
-        mc_error: The Monte Carlo error of `mean`, from the chains and from any frozen noise.
-        distortion: The standard deviation over the draws of the frozen log-density's error. To
-            first order, no posterior mean is off by more than so many `std`. 0 if none is frozen.
-        warnings: Reasons not to trust the draws, each with its remedy.
+        params: The draws, laid out like the starting parameters, with leading axes (chains, draws).
+        sign: The weight of each draw, of shape (chains, draws). It is 1, or -1 where the likelihood
+            estimate was negative. The posterior mean of any f is `np.average(f, weights=sign)`.
+        mean: The posterior means, weighted by `sign` and laid out like the starting parameters.
+        std: The posterior standard deviations, weighted and laid out in the same way.
+        mc_error: The Monte Carlo standard error of `mean`, from the chains and from any frozen
+            noise, that is, from the fixed paths of `Posterior.log_likelihood`.
+        distortion: The standard deviation, over the draws, of the error that frozen noise puts in
+            the log-density. To first order, no posterior mean is off by more than so many `std`. It
+            is 0 for `Posterior.sample`, which freezes nothing.
+        warnings: The reasons not to trust the draws, each with its remedy.
     """
 
     params: Any
@@ -52,13 +56,43 @@ class Draws(Shown):
 
     @property
     def ok(self) -> bool:
+        """Whether the draws passed every check, so that `warnings` is empty."""
         return not self.warnings
 
     def to_arviz(self) -> Any:
-        """The draws by name, with `sign` among the sample statistics. ArviZ does not apply it.
+        """Convert the draws for ArviZ, with one variable for each number that was not fixed.
 
-        ArviZ 1 takes no "/" in a name, so there it becomes "_". A name that is taken, as "chain"
-        and "draw" are, gets a trailing "_".
+        ArviZ 1 takes no slash in a name, so there it becomes an underscore. A name that is taken,
+        as "chain" and "draw" are, gets a trailing underscore.
+
+        Returns:
+            An ArviZ `InferenceData`, or an xarray `DataTree` with ArviZ 1. Its group `posterior`
+            holds the draws, and `sample_stats` holds `sign`, which ArviZ does not apply.
+
+        Raises:
+            ImportError: If ArviZ is not installed.
+
+        Warns:
+            AccuracyWarning: If some draws have a negative sign.
+
+        Example:
+            Independent normal positions stand in here for the output of a sampler.
+
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> import numpy as np
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> positions = np.random.default_rng(0).normal(-0.85, 0.1, (4, 500, 1))
+            >>> draws = posterior.draws(posterior.params(positions))
+            >>> draws.to_arviz().posterior["sigma"].shape
+            (4, 500)
         """
         arviz = require("arviz")
         if np.any(self.sign < 0):

@@ -42,25 +42,62 @@ _MAX_DISTORTION = 0.1
 class Posterior:
     """The posterior of a model's parameters, conditional on the first value of each series.
 
-    Samplers move a *position*: the parameters as one vector, with those that the model's
-    `constraints` bound taken as logarithms or logits. The work is in JAX's current precision.
+    There are two ways to draw from it. `sample` runs a pseudo-marginal chain, which is exact. For
+    gradient samplers such as NUTS, `log_density` and `log_likelihood` use frozen noise: the same
+    random numbers at every call, which make them smooth approximations. `draws` then measures the
+    error of that.
+
+    Samplers move a position, which is one vector of the parameters that are not fixed. Those that
+    the model's `constraints` bound enter it as logarithms or logits. The work is in JAX's current
+    precision.
 
     Args:
-        sde: The model. Its `constraints` should match the support of the prior.
-        times: The data, as for `fit`.
-        values: Likewise.
-        key: A JAX key, which fixes the paths of `log_density` and `log_likelihood`.
-        log_prior: `log_prior(params)`, the prior's log-density in your own parameters, up to a
-            constant. Only `log_likelihood` and `draws` work without it.
-        init: The starting parameters, any pytree. Models with a `guess` need none.
-        fixed: Parameters to hold, as for `fit`.
-        num_paths: Paths per transition in each evaluation.
-        method: `Midpoint(legs=...)` for intervals that are long for the model. The legs are
-            guided as suits `init`, which should then lie near the posterior's mode.
-        devices: JAX devices to spread the transitions over.
+        sde: The model, a `jaxcis.SDE`. Its `constraints` should match the support of the prior.
+        times: The increasing times or dates of the observations, or one number for a constant step.
+            With no `values`, it is instead a `jaxcis.Data`, or a pandas object indexed by time. For
+            a panel of independent series, `times` and `values` are lists with one entry for each
+            series.
+        values: The observations, of shape (n,) or (n, d), with NaN where one is missing.
+        key: A JAX random key, which fixes the noise of `log_density` and `log_likelihood`.
+        log_prior: A function `log_prior(params)` that returns the prior's log-density in your own
+            parameters, up to a constant. `log_density` and `sample` need it.
+        init: The starting parameters, as any pytree of numbers. It may be left out if the model has
+            a `guess`, as all those of `jaxcis.models` do.
+        fixed: Parameters to hold constant, as a mapping from name to value, or as a list of names
+            to keep at their starting values. The names are those that `Fit.summary` prints, and the
+            name of an array stands for all its entries.
+        num_paths: The number of paths for each transition in each evaluation of the likelihood,
+            rounded up to whole replicates.
+        method: `jaxcis.Midpoint(...)`, the default, or `jaxcis.GCIS(...)`. Several legs suit
+            intervals that are long for the model. They are guided as suits `init`, which should
+            then lie near the posterior's mode.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
 
     Attributes:
-        start: The position of `init`.
+        start: The position of the starting parameters.
+
+    Raises:
+        ValueError: If the input is invalid, or `log_prior` is not finite at the start.
+
+    Warns:
+        AccuracyWarning: If JAX works in float32 and that cannot resolve the data.
+
+    Example:
+        This is the posterior of sigma alone, with an exponential prior, from five years of data.
+
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> posterior = cis.bayes.Posterior(
+        ...     cis.models.ou,
+        ...     1 / 12,
+        ...     cis.read_data("treasury").values[:60],
+        ...     key=jax.random.key(0),
+        ...     log_prior=lambda params: -params["sigma"],
+        ...     fixed={"kappa": 0.5, "theta": 4.5},
+        ... )
+        >>> posterior.start.shape
+        (1,)
     """
 
     def __init__(
@@ -98,7 +135,35 @@ class Posterior:
             )
 
     def params(self, position: Any) -> Params:
-        """The parameters at a position. Leading axes, such as (chains, draws), carry over."""
+        """Convert a sampler's position to the model's parameters.
+
+        Args:
+            position: A vector of the shape of `start`, or an array of such vectors with leading
+                axes such as (chains, draws).
+
+        Returns:
+            The parameters, the fixed ones included, laid out like the starting parameters. Each has
+            the leading axes of `position`.
+
+        Raises:
+            ValueError: If the last axis of `position` has the wrong length.
+
+        Example:
+            The position holds the logarithm of sigma, which must be positive.
+
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> {name: float(value) for name, value in posterior.params([0.0]).items()}
+            {'kappa': 0.5, 'theta': 4.5, 'sigma': 1.0}
+        """
         position, space = jnp.asarray(position, self._dtype), self._space
         if position.shape[-1:] != self.start.shape:
             raise ValueError(
@@ -114,24 +179,106 @@ class Posterior:
         return tree(from_free(space.intervals, position, jnp))
 
     def log_likelihood(self, params: Params) -> Array:
-        """The log-likelihood at frozen noise: pure, smooth, and fit for `numpyro.factor`.
+        """Evaluate the log-likelihood at frozen noise.
 
-        It is NaN where a density estimate is not positive, which NUTS reports as a divergence.
-        `draws` measures its Monte Carlo error.
+        The function is pure and smooth, so it suits `jit`, `grad` and `numpyro.factor`. It sums the
+        logarithms of unbiased density estimates with no correction, so neither its value nor its
+        gradient is exactly unbiased. `draws` measures the effect on the posterior.
+
+        Args:
+            params: All the parameters, the fixed ones included, laid out like the starting ones.
+
+        Returns:
+            The log-likelihood, a scalar. It is NaN where a density estimate is not positive, which
+            NUTS reports as a divergence.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> round(float(posterior.log_likelihood(posterior.params(posterior.start))))
+            42
         """
         log_scale, mean = self._densities(params, self._key)
         return jnp.sum(log_scale + jnp.log(jnp.where(mean > 0, mean, jnp.nan)))
 
     def log_density(self, position: Any) -> Array:
-        """`log_likelihood` plus the log-prior and the log-Jacobian of the constraints."""
+        """Evaluate the log-posterior of a position at frozen noise, up to a constant.
+
+        This is the function to give to a gradient sampler, such as the NUTS of BlackJAX.
+
+        Args:
+            position: A vector of the shape of `start`.
+
+        Returns:
+            A scalar, the sum of `log_likelihood`, the log-prior and the log-Jacobian of the map
+            from the position to the parameters.
+
+        Raises:
+            ValueError: If there is no `log_prior`, or `position` has the wrong shape.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> round(float(posterior.log_density(posterior.start)))
+            41
+        """
         return self._prior(position) + self.log_likelihood(self.params(position))
 
     def draws(self, params: Params) -> Draws:
         """Summarise draws made with `log_density` or `log_likelihood`, and check the frozen noise.
 
+        At some of the draws, the frozen log-likelihood is compared with one from fresh paths.
+
         Args:
             params: The draws in your own parameters, each with leading axes (chains, draws) or
-                (draws,). `self.params(positions)` converts positions.
+                (draws,), and at least 8 draws in a chain. `Posterior.params` converts positions to
+                this form.
+
+        Returns:
+            A `Draws` with the posterior means, their errors, and the `distortion` that the frozen
+            noise causes.
+
+        Raises:
+            ValueError: If the draws have the wrong form, or one lies outside its constraint.
+            ImportError: If BlackJAX is not installed.
+
+        Warns:
+            AccuracyWarning: If the result is not `ok`.
+
+        Example:
+            Independent normal positions stand in here for the output of a sampler.
+
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> import numpy as np
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> positions = np.random.default_rng(0).normal(-0.85, 0.1, (4, 500, 1))
+            >>> draws = posterior.draws(posterior.params(positions))
+            >>> round(float(draws.mean["sigma"]), 1), draws.ok
+            (0.4, True)
         """
         vectors = as_vectors(self._space, params)
         distortion, faults = self._distortion(_thinned(vectors, _CHECKED_DRAWS))
@@ -141,16 +288,45 @@ class Posterior:
     def sample(
         self, key: Array, num_draws: int = 2000, *, num_chains: int = 4, num_warmup: int = 1000
     ) -> Draws:
-        """Pseudo-marginal random-walk Metropolis, which is exact for any `num_paths`.
+        """Draw from the posterior by pseudo-marginal random-walk Metropolis.
 
-        The chains follow the absolute value of the likelihood estimate, and each draw keeps its
-        sign as a weight (Lyne and others, 2015). They start at `init`, and run from the host.
+        Every proposal gets a fresh unbiased estimate of the likelihood, so the method is exact for
+        any `num_paths`. The chains follow the absolute value of that estimate, and each draw keeps
+        its sign as a weight (Lyne and others, 2015). They all start at `init`. This method does not
+        work under `jit`.
 
         Args:
-            key: A JAX key.
-            num_draws: Draws to keep from each chain.
-            num_chains: Chains, which are run in turn.
-            num_warmup: Steps of each chain that tune the proposal, rounded up to hundreds.
+            key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+            num_draws: The number of draws to keep from each chain, at least 8.
+            num_chains: The number of chains, which are run in turn.
+            num_warmup: The number of steps of each chain that tune the proposal and are then
+                discarded. It is rounded up to hundreds.
+
+        Returns:
+            A `Draws` with the draws, their signs, and the posterior means with their errors.
+
+        Raises:
+            ValueError: If there is no `log_prior`, a count is invalid, or no proposal near the
+                start has a finite prior and likelihood.
+            ImportError: If BlackJAX is not installed.
+
+        Warns:
+            AccuracyWarning: If the result is not `ok`, as when the chains have not mixed.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> posterior = cis.bayes.Posterior(
+            ...     cis.models.ou,
+            ...     1 / 12,
+            ...     cis.read_data("treasury").values[:60],
+            ...     key=jax.random.key(0),
+            ...     log_prior=lambda params: -params["sigma"],
+            ...     fixed={"kappa": 0.5, "theta": 4.5},
+            ... )
+            >>> draws = posterior.sample(jax.random.key(1), 500, num_warmup=300)
+            >>> draws.params["sigma"].shape, round(float(draws.mean["sigma"]), 1)
+            ((4, 500), 0.4)
         """
         require("blackjax")
         sizes = {"num_draws": num_draws, "num_chains": num_chains, "num_warmup": num_warmup}

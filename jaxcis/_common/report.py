@@ -75,7 +75,21 @@ class Shown:
         raise NotImplementedError
 
     def summary(self) -> str:
-        """The result as a table in plain text."""
+        """Describe the result as a table in plain text.
+
+        Printing the result shows the same table, but leaves out the middle of a long one.
+
+        Returns:
+            The whole table, with its notes and any warnings, as one string.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> print(fit.summary().splitlines()[0])
+            Model ou: dX = kappa (theta - X) dt + sigma dB
+        """
         return self._report().text()
 
     def __repr__(self) -> str:

@@ -50,16 +50,27 @@ class Rows:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Data:
-    """One or several observed series, ready to fit. `read_data` makes one from a file.
+    """One or several observed series, ready to fit.
+
+    `read_data` makes one from a file, and it can also be made from arrays. Pass it to `fit` or
+    `log_likelihood` in place of both the times and the values.
 
     Attributes:
-        times: `(n,)` float64, increasing within each series. Dates are calendar years.
-        values: `(n,)` for one column, else `(n, d)`; NaN where a value is missing.
-        series: `(n,)` name of each row's series, or None if there is only one.
-        columns: names of the value columns.
-        source: where the data came from.
-        time_unit: "years" where dates fix the unit, else None.
-        warnings: what deserves a look before a fit is trusted.
+        times: The time of each row, as float64 of shape (n,), increasing within each series.
+            `read_data` turns dates into calendar years.
+        values: The observations, of shape (n,) for one column and (n, d) for several, with NaN
+            where a value is missing.
+        series: The name of each row's series, of shape (n,), or None if there is only one series.
+        columns: The names of the value columns.
+        source: Where the data came from, for summaries.
+        time_unit: "years" if dates or a column of years fix the unit of time, and otherwise None.
+        warnings: Anything that deserves a look before a fit is trusted.
+
+    Example:
+        >>> import numpy as np
+        >>> import jaxcis as cis
+        >>> cis.Data(np.array([0.0, 0.5, 2.0]), np.array([1.0, 0.7, 0.2]))
+        <Data: 3 rows from arrays>
     """
 
     times: np.ndarray
@@ -72,7 +83,18 @@ class Data:
     _rows: Rows | None = None
 
     def summary(self) -> str:
-        """Say what was read: source, columns, rows, span, unit of time and missing values."""
+        """Describe the data, so that you can check that they were read as you meant.
+
+        Returns:
+            Lines of text with the source, the columns, the number of rows, their span, the unit of
+            time, the missing values and any warnings.
+
+        Example:
+            >>> import jaxcis as cis
+            >>> summary = cis.read_data("treasury", dt="1/12").summary()
+            >>> print(summary.splitlines()[1])
+            711 observations of value, 1962-01-31 to 2021-03-31; none missing.
+        """
         transitions = as_transitions(self)
         warnings = [f"Warning: {text}" for text in transitions.warnings]
         return "\n".join([transitions.description, *warnings])

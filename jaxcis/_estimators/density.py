@@ -56,36 +56,57 @@ def density(
     max_points: int = MAX_POINTS,
     devices: Any = None,
 ) -> Estimate:
-    """Estimate the density of X at `y` and time `t`, given X = `x0` at time `t0`.
+    """Estimate the transition density of X at `y` and time `t`, given X = `x0` at time `t0`.
 
-    The value and its gradient are unbiased; its logarithm is not. With `num_paths` the function is
-    pure, and works under `jit`, `vmap` and `grad`.
+    The value and its gradient are unbiased, and have no time-discretisation error. The logarithm of
+    the value is not unbiased. Unless `rtol` or `atol` is given, the function is pure and works
+    under `jit`, `vmap` and `grad`.
 
     Args:
-        sde: The model.
-        params: Any pytree of numbers, passed on to the drift and the diffusion.
-        x0: The start, of shape (d,), or a scalar if d = 1.
-        y: The end point, likewise. Leading axes of `x0`, `y`, `t` and `t0` broadcast into a batch
-            of independent estimates, so n end points have shape (n, d).
-        t: The end time.
-        key: A JAX key.
-        num_paths: Paths per estimate, rounded up to whole replicates. The default is 4096.
-        rtol: Instead of `num_paths`, tune the method and run until the standard error is at most
-            `atol + rtol × value`. This runs on the host.
-        atol: See `rtol`.
+        sde: The model, a `jaxcis.SDE`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        x0: The state at time `t0`, of shape (d,), or a scalar if d = 1.
+        y: The end point, of shape (d,), or a scalar if d = 1. Leading axes of `x0`, `y`, `t` and
+            `t0` broadcast into a batch of independent estimates, so n end points have shape (n, d),
+            even if d = 1.
+        t: The end time, which must be later than `t0`.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        num_paths: The number of paths for each estimate, 4096 by default. It is rounded up to whole
+            replicates, the independent groups of paths that give the standard error.
+        rtol: A relative tolerance, to give instead of `num_paths`. The method is then tuned and run
+            until each standard error is at most `atol + rtol × value`. Such a run does not work
+            under `jit`, `vmap` or `grad`.
+        atol: An absolute tolerance, which may be given alone or with `rtol`.
         t0: The start time.
-        method: `Midpoint(...)`, the default, or the paper's `GCIS(...)`.
-        max_points: The limit of work for a run to a tolerance.
-        devices: JAX devices to spread the paths over. The result does not depend on them.
+        method: `Midpoint(...)`, the default, or the paper's `GCIS(...)`, which cannot be run to a
+            tolerance.
+        max_points: The limit on the points simulated in a run to a tolerance. If it stops the run
+            short of the tolerance, `ok` is false.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        An `Estimate` whose `value`, `stderr` and `ok` have the shape of the batch, and are scalars
+        for a single transition.
 
     Raises:
-        ValueError: For bad input. Under `jit`, where nothing can be raised, `ok` is false.
+        ValueError: If the input is invalid or some weights are not finite. Under `jit`, faults that
+            depend on the numbers cannot be raised, and make `ok` false instead.
+
+    Warns:
+        AccuracyWarning: If `ok` is false, outside `jit`.
 
     Example:
-        >>> ou = SDE(lambda t, x, p: -p * x, lambda t, x, p: 1.0)
-        >>> estimate = density(ou, 0.5, 1.0, 0.2, 1.0, key=jax.random.key(0))
-        >>> round(float(estimate.value), 3)
-        0.44
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> y = [[-0.5], [0.5], [2.0]]
+        >>> estimate = cis.density(ou, params, 1.0, y, 1.0, key=jax.random.key(0))
+        >>> [round(float(value), 2) for value in estimate.value]
+        [0.19, 0.5, 0.11]
+        >>> estimate.ok.tolist()
+        [True, True, True]
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
     return estimate_density(

@@ -47,34 +47,56 @@ def expectation(
     max_points: int = MAX_POINTS,
     devices: Any = None,
 ) -> Estimate:
-    """Estimate E f(X) at time `t`, given X = `x0` at time `t0`.
+    """Estimate the expectation of f(X) at time `t`, given X = `x0` at time `t0`.
 
-    The value and its gradient are unbiased, also for an `f` that jumps, such as an indicator. With
-    `num_paths` the function is pure, and works under `jit`, `vmap` and `grad`.
+    The value and its gradient are unbiased, even for an `f` that jumps, such as an indicator. The
+    logarithm of the value is not unbiased. Unless `rtol` or `atol` is given, the function is pure
+    and works under `jit`, `vmap` and `grad`.
 
     Args:
-        sde: The model, or a `jaxcis.paper.MarkovProcess`.
-        params: Any pytree of numbers.
-        f: Maps a state of shape (d,) to an array of any shape, which the result then has.
-        x0: The start, of shape (d,), or a scalar if d = 1; or a function that draws it from a key.
-        t: The end time, or an increasing list of times. These share their paths and add a first
-            axis to the value and its error; `ok` covers them all.
-        key: A JAX key.
-        num_paths: Paths, rounded up to whole replicates. The default is 4096.
-        rtol: Instead of `num_paths`, tune the method and run until every entry's standard error
-            is at most `atol + rtol × |value|`. This runs on the host.
-        atol: See `rtol`.
+        sde: The model, a `jaxcis.SDE` or a `jaxcis.paper.MarkovProcess`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        f: A function, written with `jax.numpy`, from a state of shape (d,) to a number or an array
+            of any shape.
+        x0: The state at time `t0`, of shape (d,), or a scalar if d = 1. For a random start, pass a
+            function that draws the state from a JAX key.
+        t: The end time, or an increasing list of end times, which then share their paths.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        num_paths: The number of paths, 4096 by default. It is rounded up to whole replicates, the
+            independent groups of paths that give the standard error.
+        rtol: A relative tolerance, to give instead of `num_paths`. The method is then tuned and run
+            until the standard error of every entry is at most `atol + rtol × |value|`. Such a run
+            does not work under `jit`, `vmap` or `grad`.
+        atol: An absolute tolerance, which may be given alone or with `rtol`.
         t0: The start time.
-        method: `Midpoint(...)`, the default, whose `legs` split each interval between output
-            times; or `jaxcis.paper.CIS(...)`, for which a tolerance sets only the number of paths.
-        max_points: The limit of work for a run to a tolerance.
-        devices: JAX devices to spread the paths over. The result does not depend on them.
+        method: `Midpoint(...)`, the default, whose `legs` split each interval between end times; or
+            `jaxcis.paper.CIS(...)`, for which a tolerance sets only the number of paths. A
+            `MarkovProcess` always uses `CIS`.
+        max_points: The limit on the points simulated in a run to a tolerance. If it stops the run
+            short of the tolerance, `ok` is false.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        An `Estimate` whose `value` and `stderr` have the shape of the result of `f`, with a new
+        first axis if `t` is a list. A single `ok` covers all the entries.
+
+    Raises:
+        ValueError: If the input is invalid or some weights are not finite. Under `jit`, faults that
+            depend on the numbers cannot be raised, and make `ok` false instead. A gradient with
+            respect to the place where `f` jumps is also refused, since it would be biased.
+
+    Warns:
+        AccuracyWarning: If `ok` is false, outside `jit`.
 
     Example:
-        >>> ou = SDE(lambda t, x, p: -p * x, lambda t, x, p: 1.0)
-        >>> mean = expectation(ou, 0.5, lambda x: x[0], 1.0, [1.0, 2.0], key=jax.random.key(0))
-        >>> [round(float(value), 1) for value in mean.value]
-        [0.6, 0.4]
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> mean = cis.expectation(ou, params, lambda x: x[0], 1.0, 1.0, key=jax.random.key(0))
+        >>> round(float(mean.value), 1), bool(mean.ok)
+        (0.6, True)
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
     chosen = choice.for_expectation(sde, method, isinstance(budget, Tolerance))

@@ -66,25 +66,56 @@ def log_likelihood(
 ) -> Estimate:
     """Estimate the log-likelihood of the observations, conditional on the first of each series.
 
-    Each transition's density is unbiased. Its logarithm is low by about half its relative
-    variance, which is estimated and added back; `ok` is false where that would not suffice. A
-    density estimate that is not positive gives NaN. The gradient is that of the sum of logarithms,
-    with a bias of the same small order.
+    The estimate of each transition's density is unbiased, but its logarithm is too low by about
+    half its relative variance. That amount is estimated and added back, so the value is nearly, but
+    not exactly, unbiased; `ok` is false where the correction would not suffice. The gradient is
+    that of the sum of the logarithms, and has a bias of the order of their relative variances.
+
+    Unless `rtol` or `atol` is given, the function is pure and works under `jit`, `vmap` and `grad`.
 
     Args:
-        sde: The model.
-        params: Any pytree of numbers.
-        times: Increasing times or dates, or one constant step. Or, with no `values`, a pandas
-            object or a `Data`. For a panel, `times` and `values` are lists, one entry a series.
-        values: Observations of shape (n,) or (n, d). NaN marks a missing one, unless traced.
-        key: A JAX key.
-        num_paths: Paths per transition. The default is 32.
-        rtol: Instead of `num_paths`, give each transition the legs and paths that it needs for a
-            total standard error of at most `atol + rtol × |value|`. This runs on the host.
-        atol: See `rtol`.
-        method: `Midpoint(...)`, the default, or the paper's `GCIS(...)`.
-        max_points: The limit of work for a run to a tolerance.
-        devices: JAX devices to spread the transitions over. The result does not depend on them.
+        sde: The model, a `jaxcis.SDE`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        times: The increasing times or dates of the observations, or one number for a constant step.
+            With no `values`, it is instead a `jaxcis.Data`, or a pandas object indexed by time. For
+            a panel of independent series, `times` and `values` are lists with one entry for each
+            series.
+        values: The observations, of shape (n,) or (n, d). NaN marks a missing one, unless JAX is
+            tracing the values, as it does the arguments of a function under `jit`.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        num_paths: The number of paths for each transition, 32 by default. It is rounded up to whole
+            replicates, the independent groups of paths that give the standard error.
+        rtol: A relative tolerance, to give instead of `num_paths`. Each transition then gets the
+            legs and paths that it needs for a total standard error of at most
+            `atol + rtol × |value|`. Such a run does not work under `jit`, `vmap` or `grad`.
+        atol: An absolute tolerance, which may be given alone or with `rtol`.
+        method: `Midpoint(...)`, the default, or the paper's `GCIS(...)`, which cannot be run to a
+            tolerance.
+        max_points: The limit on the points simulated in a run to a tolerance. If it stops the run
+            short of the tolerance, `ok` is false.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        An `Estimate` whose `value` is a scalar, the sum over all transitions. It is NaN if the
+        estimate of some density is not positive.
+
+    Raises:
+        ValueError: If the input is invalid or some weights are not finite. Under `jit`, faults that
+            depend on the numbers cannot be raised, and make `ok` false instead.
+
+    Warns:
+        AccuracyWarning: If `ok` is false, outside `jit`.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> times, values = [0.0, 1.0, 2.0, 3.0], [1.0, 0.5, -0.5, -0.2]
+        >>> estimate = cis.log_likelihood(ou, params, times, values, key=jax.random.key(0))
+        >>> round(float(estimate.value), 1), bool(estimate.ok)
+        (-2.6, True)
     """
     chosen, key, devices = choice.for_density(sde, method), as_key(key), as_devices(devices)
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 32)

@@ -47,17 +47,18 @@ from jaxcis._sampling.weights import Weights
 
 
 class Samples(NamedTuple):
-    """Signed, weighted draws: the mean of `weight × f(x)` over the paths is unbiased for E f(X).
+    """Draws of the state with signed weights, as `jaxcis.paper.sample` returns them.
 
-    With several output times, `x`, `weight` and `points` have a first axis for those. With
-    resampling, each consecutive block of `particles` paths is an independent island.
+    The plain mean of `weight × f(x)` over the paths is unbiased for the expectation of f(X). With
+    several end times, `x`, `weight` and `points` have a new first axis for those. With resampling,
+    each consecutive block of `particles` paths is an island that is independent of the others.
 
     Attributes:
         x: The states, of shape (paths, d).
-        weight: Their weights, which have mean one and may be negative.
-        points: Points simulated for each path up to the output time.
-        ok: False when the diagnostics say not to trust the weights.
-        diagnostics: The evidence for `ok`.
+        weight: Their weights, of shape (paths,). These have expectation one and may be negative.
+        points: The number of points simulated for each path up to the end time.
+        ok: False if the diagnostics say not to trust the weights; `warnings` then says why.
+        diagnostics: The evidence for `ok`, a `jaxcis.results.Diagnostics`.
     """
 
     x: Array
@@ -68,7 +69,7 @@ class Samples(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
-        """Why `ok` is false, each reason with its remedy."""
+        """The reasons why `ok` is false, each with its remedy, or an empty list if it is true."""
         # A tuple cannot remember its settings, so these remedies hold for all of them.
         remedies = Remedies("Use a shorter interval.", "Raise num_paths.")
         return explain(self.diagnostics.flags, remedies.in_precision(self.weight.dtype))
@@ -87,12 +88,47 @@ def sample(
     method: CIS | None = None,
     devices: Any = None,
 ) -> Samples:
-    """Draw weighted samples of X at time `t` by forward CIS.
+    """Draw weighted samples of X at time `t` by the paper's forward CIS.
 
-    The arguments are those of `jaxcis.expectation`; only with resampling is `num_paths` rounded up,
-    to whole islands. Samples at different times share their events, but are not one trajectory.
-    Under `grad` the states stay fixed and the weights carry the derivative. That is unbiased for
-    any f, but noisier than the gradient of `jaxcis.expectation`.
+    The mean of `weight × f(x)` over the paths is unbiased for the expectation of f(X); its
+    logarithm is not. Under `grad` the states stay fixed and the weights carry the derivative. That
+    gradient is unbiased for any f, but noisier than the gradient of `jaxcis.expectation`.
+
+    Args:
+        sde: The model, a `jaxcis.SDE` or a `MarkovProcess`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        x0: The state at time `t0`, of shape (d,), or a scalar if d = 1. For a random start, pass a
+            function that draws the state from a JAX key.
+        t: The end time, or an increasing list of end times. The samples of a path at different
+            times share their events, but are not one trajectory.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        num_paths: The number of paths. Only with resampling is it rounded up, to whole islands.
+        t0: The start time.
+        method: `CIS(...)`, without `nodes` or `integral`. The default is `CIS()`.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        A `Samples` with the states, of shape (paths, d), and their weights, of shape (paths,). If
+        `t` is a list, both have a new first axis for the times.
+
+    Raises:
+        ValueError: If the input is invalid or some weights are not finite. Under `jit`, faults that
+            depend on the numbers cannot be raised, and make `ok` false instead.
+
+    Warns:
+        AccuracyWarning: If `ok` is false, outside `jit`.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> samples = cis.paper.sample(ou, params, 1.0, 1.0, key=jax.random.key(0))
+        >>> samples.x.shape, samples.weight.shape
+        ((4096, 1), (4096,))
+        >>> round(float((samples.weight * samples.x[:, 0] ** 2).mean()))
+        1
     """
     key, num_paths = as_key(key), positive_integer(num_paths, "num_paths")
     chosen = _forward_cis(sde, method, "sample")
@@ -121,11 +157,46 @@ def unguided_density(
     method: CIS | None = None,
     devices: Any = None,
 ) -> Estimate:
-    """Estimate the density of X at many points `y`, of shape (..., d), from one set of paths.
+    """Estimate the transition density at many end points from one set of forward paths.
 
-    The other arguments are those of `jaxcis.expectation`, and the result has the shape of `t`
-    followed by the leading axes of `y`. The value is unbiased, but for d >= 2 its variance is
-    infinite, as is that of its gradient for any d. `jaxcis.density` has neither fault.
+    The value and its gradient are unbiased; the logarithm is not. But the variance of the value is
+    infinite for d >= 2, and that of the gradient is infinite for any d. `jaxcis.density`, which
+    guides its paths to the end point, has neither fault.
+
+    Args:
+        sde: The model, a `jaxcis.SDE`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        x0: The state at time `t0`, of shape (d,), or a scalar if d = 1. For a random start, pass a
+            function that draws the state from a JAX key.
+        y: The end points, of shape (..., d), so n of them have shape (n, d), even if d = 1.
+        t: The end time, or an increasing list of end times, which then share their paths.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        num_paths: The number of paths, rounded up to whole replicates. All end points share them.
+        t0: The start time.
+        method: `CIS(...)`, without `nodes` or `integral`. The default is `CIS()`.
+        devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
+            does not depend on them.
+
+    Returns:
+        A `jaxcis.Estimate` whose `value`, `stderr` and `ok` have the shape of `t` followed by the
+        leading axes of `y`.
+
+    Raises:
+        ValueError: If the input is invalid or some weights are not finite. Under `jit`, faults that
+            depend on the numbers cannot be raised, and make `ok` false instead.
+
+    Warns:
+        AccuracyWarning: If `ok` is false, outside `jit`; and always if d >= 2.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> y = [[-0.5], [0.5], [2.0]]
+        >>> estimate = cis.paper.unguided_density(ou, params, 1.0, y, 1.0, key=jax.random.key(0))
+        >>> [round(float(value), 1) for value in estimate.value]
+        [0.2, 0.5, 0.1]
     """
     process, key, chosen = (
         process_of(sde),

@@ -52,32 +52,39 @@ def simulate(
     substeps: int = 16,
     num_series: int | None = None,
 ) -> Array:
-    """Draw a series at `times`, on a finer grid. Unlike the estimators, this is biased.
+    """Simulate a series at the given times. Unlike the estimators, this is biased.
 
-    The error in distribution falls as 1 / substeps². Values stay inside the support.
+    The series is drawn on a finer grid by a scheme of weak order two, so the error in its
+    distribution falls as 1 / substeps². Its values stay inside the support of the model.
 
     Args:
-        sde: The model.
-        params: Any pytree of numbers.
-        x0: The state at `times[0]`: shape (d,), or a scalar if d = 1. With `num_series` it may
-            also have shape (num_series, d).
-        times: n increasing absolute times, evenly spaced or not.
-        key: A JAX key.
-        substeps: Steps per interval, or per time scale of the model where that is shorter.
-        num_series: Independent series to draw, along a new first axis.
+        sde: The model, a `jaxcis.SDE`.
+        params: The parameters, which are passed on to the model's functions. They may be any pytree
+            of numbers, such as a number, an array or a dict of these.
+        x0: The state at `times[0]`, of shape (d,), or a scalar if d = 1. With `num_series` it may
+            also have shape (num_series, d), which gives each series its own start.
+        times: The n increasing times at which to record the state, evenly spaced or not.
+        key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
+        substeps: The number of steps in each interval, or in each time scale of the model where
+            that is shorter.
+        num_series: The number of independent series to draw. By default there is one.
 
     Returns:
-        The values, the first being `x0`: shape (n, d), or (n,) for a scalar `x0`.
+        The values at `times`, the first of which is `x0`. They have shape (n, d), or (n,) for a
+        scalar `x0`. If `num_series` is given, there is a new first axis of that length.
 
     Raises:
-        ValueError: For bad input, or if a series explodes or reaches the boundary of the support.
-            Under `jit` such a series is NaN from there on, and all are NaN if float32 cannot
-            resolve their moves; then enable float64.
+        ValueError: If the input is invalid, or a series explodes or reaches the boundary of the
+            support. Under `jit` such a series is NaN from there on. All series are NaN under `jit`
+            if float32 cannot resolve their moves; then enable float64.
 
     Example:
-        >>> ou = SDE(lambda t, x, p: -p * x, lambda t, x, p: 1.0)
-        >>> simulate(ou, 0.5, 1.0, [0.0, 0.5, 2.0], key=jax.random.key(0)).shape
-        (3,)
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> ou, params = cis.models.ou, {"kappa": 0.5, "theta": 0.0, "sigma": 1.0}
+        >>> values = cis.simulate(ou, params, 1.0, [0.0, 0.5, 2.0], key=jax.random.key(0))
+        >>> values.shape, float(values[0])
+        ((3,), 1.0)
     """
     process, key = process_of(sde), as_key(key)
     substeps = positive_integer(substeps, "substeps")

@@ -49,16 +49,29 @@ _GRANULE = 256
 
 @dataclass(frozen=True)
 class Resampling:
-    """CIS-R1, or with `marginal` CIS-R2: resample by |weight| between equal stages.
+    """Settings for resampling in forward CIS, the paper's CIS-R1 and CIS-R2.
 
-    Paths run in independent islands, over which standard errors are taken.
+    Pass it as `CIS(resampling=...)`. Between equal stages of time, paths are resampled in
+    proportion to their absolute weights, which leaves the estimates unbiased. Paths interact only
+    within independent groups, called islands, over which standard errors are taken.
 
-    Attributes:
-        stages: Equal parts into which the time up to the last output is split.
-        particles: Paths in each island, N.
-        threshold: An island is resampled when its effective size is below this share of N.
-        marginal: Draw new points from the mixture of all kernels, so that positive and negative
-            weights cancel. It evaluates N² kernels each time, which `num_points` does not count.
+    Args:
+        stages: The number of equal parts into which the time up to the last end time is split.
+        particles: The number N of paths in each island.
+        threshold: An island is resampled when its effective size is below this share of N. It runs
+            from 0, for never, to 1, for always.
+        marginal: False gives CIS-R1. True gives CIS-R2, which draws new points from the mixture of
+            all the island's kernels, so that positive and negative weights cancel. That evaluates
+            N² kernels each time, which `num_points` does not count.
+
+    Raises:
+        ValueError: If a setting is outside its range.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> method = cis.paper.CIS(resampling=cis.paper.Resampling(8, marginal=True))
+        >>> method.resampling
+        Resampling(stages=8, particles=256, threshold=0.5, marginal=True)
     """
 
     stages: int
@@ -79,26 +92,49 @@ class Resampling:
 
 @dataclass(frozen=True)
 class CIS:
-    """The paper's forward CIS: for a diffusion, Euler's Gaussian renewed at random events.
+    """Settings of the paper's forward CIS, for expectations and weighted samples.
 
-    Events come at rate λ(u) = delta × u^(alpha - 1), u being the time since the last one as a
-    fraction of the time T up to the last output. For a rate δ in absolute time, pass
-    delta = δ T^alpha.
+    Pass it as `method=` to `jaxcis.expectation`, `sample` or `unguided_density`. A path of a
+    diffusion follows Euler's Gaussian, which is renewed at random events, and its weight removes
+    the error of that. For a `MarkovProcess`, only `delta`, `alpha` and `resampling` without
+    `marginal` apply.
 
-    Attributes:
-        delta: The scale of the event rate.
-        alpha: Its exponent; 1 is the constant rate of CIS_con.
-        nodes: Integrate f over the last Gaussian with this many Gauss-Hermite nodes per
-            coordinate. One draw corrects the rule's error, so any f stays unbiased.
-        integral: Instead, `integral(mean, cov)` is the exact mean of f under that Gaussian, of
-            shapes (d,) and (d, d) in the sampling coordinates: logarithms for a positive support.
-        candidates: Draw this many points at each event and keep one in proportion to its
-            |weight|, which approaches the optimal proposal of CIS_opt. All count as points.
-        proposal: Draw each event's point by `proposal(t, x, gap, normal, params)`, which turns
-            d standard normals into a state `gap` after time `t`, and returns it with its
-            log-density. It must be smooth, and its tails no lighter than Euler's.
-        adapt_noise: False keeps the noise of the start throughout, as the unstable CIS_nc does.
-        resampling: `Resampling(...)`, for long intervals.
+    Events come at rate λ(u) = delta × u^(alpha - 1), where u is the time since the last event as a
+    fraction of the time T up to the last end time. For a rate δ in absolute time, pass
+    `delta = δ T^alpha`.
+
+    Args:
+        delta: The scale of the event rate, a positive number.
+        alpha: The exponent of the event rate, above 0 and at most 1. The value 1 gives the constant
+            rate of the paper's CIS_con.
+        nodes: For an expectation, integrate f over the last Gaussian with this many Gauss-Hermite
+            nodes in each coordinate, at most 32. One draw corrects the error of the rule, so the
+            estimate stays unbiased for any f.
+        integral: Instead of `nodes`, a function `integral(mean, cov)` that returns the exact mean
+            of f under that Gaussian. Its arguments have shapes (d,) and (d, d), and are in the
+            sampling coordinates, which are logarithms for a positive support.
+        candidates: Draw this many points at each event, at most 32, and keep one in proportion to
+            its absolute weight. This approaches the optimal proposal of the paper's CIS_opt. All
+            the candidates count in `num_points`.
+        proposal: A function `proposal(t, x, gap, normal, params)` that draws each event's point. It
+            turns d standard normals into the state at time `t + gap`, and returns that state and
+            its log-density. It must be smooth, with tails no lighter than Euler's.
+        adapt_noise: False keeps the noise of the start throughout, as the paper's unstable CIS_nc
+            does.
+        resampling: `Resampling(...)`, which steadies the weights over long intervals.
+
+    Raises:
+        ValueError: If a setting is outside its range, or both `nodes` and `integral` are given.
+
+    Warns:
+        AccuracyWarning: If `alpha` is above 0.5 or `adapt_noise` is false, where the weights have
+            heavy tails if the noise depends on the state.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> method = cis.paper.CIS(delta=2.0, nodes=4)
+        >>> method.delta, method.alpha, method.nodes
+        (2.0, 0.5, 4)
     """
 
     delta: float = 1.0

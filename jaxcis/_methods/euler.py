@@ -37,15 +37,29 @@ from jaxcis._sampling.weights import Weights
 
 @dataclass(frozen=True)
 class Euler:
-    """Euler's scheme in free coordinates. It is biased, by a term of order 1 / steps.
+    """Settings of Euler's scheme, to pass as `method=` to a baseline.
 
-    For a density this is the estimator of Durham and Gallant, whose modified Brownian bridge
-    fills in the grid. With one step it is Euler's Gaussian, and has no Monte Carlo error.
+    The scheme is biased, by a term of order 1 / steps. It runs in the model's sampling coordinates,
+    which are logarithms for a positive support. For a density it is the estimator of Durham and
+    Gallant, whose modified Brownian bridge fills in the grid. With one step that is Euler's
+    Gaussian density, which has no Monte Carlo error.
+
+    Args:
+        steps: The number of equal parts into which the interval is split.
+        extrapolate: Whether to take twice the estimate less that of half as many steps, on the same
+            noise. The bias is then of order 1 / steps², at 1.5 times the cost.
 
     Attributes:
-        steps: Equal parts into which the interval is split.
-        extrapolate: Take twice the estimate less that of half as many steps, on the same noise.
-            The bias is then of order 1 / steps², at 1.5 times the cost.
+        biased: Always true, so an estimate prints with "plus discretisation bias".
+
+    Raises:
+        ValueError: If `steps` is not a positive integer, or is odd with `extrapolate`.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> method = cis.baselines.Euler(8, extrapolate=True)
+        >>> method, method.biased
+        (Euler(steps=8, extrapolate=True), True)
     """
 
     steps: int = 1

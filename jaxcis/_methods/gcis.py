@@ -28,10 +28,31 @@ from jaxcis._sampling.weights import Weights
 
 @dataclass(frozen=True)
 class GCIS:
-    """The paper's guided CIS: Euler's kernel, a modified Brownian bridge, independent paths.
+    """Settings of the paper's guided CIS, for densities and likelihoods.
 
-    Events come at rate λ(u) = delta × u^(alpha - 1), u being the time since the last one as a
-    fraction of the interval. For a rate δ in absolute time, pass delta = δ T^alpha.
+    Pass it as `method=` to `density` or `log_likelihood`. It corrects Euler's kernel at random
+    events, on independent paths that a modified Brownian bridge guides to the end point. The
+    density and its gradient are unbiased; its logarithm is not.
+
+    Events come at rate λ(u) = delta × u^(alpha - 1), where u is the time since the last event as a
+    fraction of the length T of the interval. For a rate δ in absolute time, pass
+    `delta = δ T^alpha`.
+
+    Args:
+        delta: The scale of the event rate, a positive number.
+        alpha: The exponent of the event rate, above 0 and at most 1. At 1 the rate is constant.
+
+    Raises:
+        ValueError: If a setting is outside its range.
+
+    Warns:
+        AccuracyWarning: If `alpha` is above 0.5, where the weights have heavy tails if the noise
+            depends on the state.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> cis.GCIS(delta=2.0)
+        GCIS(delta=2.0, alpha=0.5)
     """
 
     delta: float = 1.0

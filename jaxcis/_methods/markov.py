@@ -21,21 +21,42 @@ _FEWEST_FIRINGS = 0.25
 
 @dataclass(frozen=True, eq=False)
 class MarkovProcess:
-    """A Markov process with forward operator K, for `expectation` and `paper.sample`.
+    """A Markov process other than a diffusion, for `jaxcis.expectation` and `sample`.
 
-    It is described through a family of proposal processes, with forward operators K_θ and
-    transition densities q_θ. These must reach every state that the process reaches. States are
-    float arrays of shape (d,), and `t` is the absolute time of the last event.
+    The process has the forward operator K. It is described through a family of proposal processes,
+    with forward operators K_θ and transition densities q_θ. These must reach every state that the
+    process reaches, which nothing checks. States are float arrays of shape (d,). In the functions
+    below, `t` and `x` are the absolute time and the state at a path's last event, and `gap` is the
+    time since then.
 
-    Attributes:
-        adapt: `adapt(t, x, horizon, params)` chooses θ, any pytree, for a path at `x`. `horizon`
-            is the length of the run.
-        propose: `propose(key, x, gap, theta)` draws a move from q_θ.
-        residual: `residual(t, x, move, gap, theta, params)` is (K - K_θ) q_θ / q_θ at that move,
-            with K read at time `t + gap`.
-        land: `land(x, move)` is the new state. By default the move itself is.
-        contains: `contains(x)` says whether the process can be at `x`, if the proposal can leave
-            its state space.
+    Args:
+        adapt: A function `adapt(t, x, horizon, params)` that chooses θ, any pytree, for a path at
+            `x`. `horizon` is the length of the whole run.
+        propose: A function `propose(key, x, gap, theta)` that draws a move from q_θ.
+        residual: A function `residual(t, x, move, gap, theta, params)` that returns
+            `(K - K_θ) q_θ / q_θ` at that move, with K read at time `t + gap`.
+        land: A function `land(x, move)` that returns the new state. By default the move itself is
+            the new state.
+        contains: A function `contains(x)` that says whether the process can be at `x`. It is needed
+            if the proposal can leave the state space.
+
+    Raises:
+        ValueError: If one of these is not a function.
+
+    Example:
+        In a Yule process each individual gives birth at rate p. The proposal freezes the total
+        rate, and its move is a Poisson number n of births.
+
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> yule = cis.paper.MarkovProcess(
+        ...     adapt=lambda t, x, horizon, p: p * x[0],
+        ...     propose=lambda key, x, gap, rate: jax.random.poisson(key, rate * gap),
+        ...     residual=lambda t, x, n, gap, rate, p: p * n * ((n - 1) / (rate * gap) - 1),
+        ...     land=lambda x, n: x + n,
+        ... )
+        >>> yule.adapt(0.0, [4.0], 1.0, 0.5)  # The total rate of four individuals.
+        2.0
     """
 
     adapt: Callable[..., Any]
@@ -57,19 +78,33 @@ class MarkovProcess:
 
 
 def reaction_network(changes: Any, rates: Coefficient) -> MarkovProcess:
-    """Counts that change by `changes[r]` at rate `rates(t, x, params)[r]`.
+    """Make the process of counts that change by `changes[r]` whenever reaction r fires.
 
-    A reaction that would make a count negative does not fire. The proposal freezes the rates at
-    the last event, as tau-leaping does, and the weights remove the error of that.
+    A reaction that would make a count negative does not fire. The proposal freezes the rates at the
+    last event, as tau-leaping does, and the weights remove the error of that.
 
     Args:
-        changes: Whole numbers, of shape (reactions, d).
-        rates: Gives non-negative rates of shape (reactions,), for `x` of shape (d,).
+        changes: Whole numbers of shape (reactions, d), with a row for each reaction and a column
+            for each species.
+        rates: A function `rates(t, x, params)` that returns the non-negative rate of each reaction,
+            of shape (reactions,), for counts `x` of shape (d,).
+
+    Returns:
+        A `MarkovProcess`, to pass as the model to `jaxcis.expectation` or `sample`.
+
+    Raises:
+        ValueError: If `changes` is not a table of whole numbers, or `rates` is not a function.
 
     Example:
-        >>> logistic = reaction_network(
+        Births and deaths, with more deaths in a crowd. The states are whole numbers.
+
+        >>> import jax.numpy as jnp
+        >>> import jaxcis as cis
+        >>> logistic = cis.paper.reaction_network(
         ...     [[1], [-1]], lambda t, x, p: jnp.array([p["birth"] * x[0], p["death"] * x[0] ** 2])
         ... )
+        >>> bool(logistic.contains(jnp.array([3.0]))), bool(logistic.contains(jnp.array([2.5])))
+        (True, False)
     """
     table = _as_changes(changes)
     if not callable(rates):

@@ -45,18 +45,28 @@ REFERENCE_LEGS = 128
 
 @dataclass(frozen=True)
 class Midpoint:
-    """The default method: a midpoint kernel, corrected by quasi-random events.
+    """Settings of the default method, a Gaussian kernel corrected at quasi-random events.
 
-    No setting changes the mean. A call with `rtol` or `atol` chooses them, and reports them as
-    `Estimate.method`.
+    Pass it as `method=` to an estimator. The settings change the variance and the cost of an
+    estimate, but never the mean of a density or an expectation. A call with `rtol` or `atol` tunes
+    `legs` and `blur`, and reports its choice as `Estimate.method`.
 
-    Attributes:
-        legs: Equal parts into which the interval is split. More suit an interval that is long
-            for the model. None is 1 for densities and likelihoods, and 8 for expectations.
-        rate: Mean number of events on each leg, between 1 and 4.
-        blur: With several legs, the guide to an end point averages the drift over this many of
-            the bridge's standard deviations. Above 1 it also pulls less hard, which suits a
-            drift with barriers to cross.
+    Args:
+        legs: The number of equal parts into which the interval is split. More legs suit an interval
+            that is long for the model. With a fixed number of paths, None means 1 for densities and
+            likelihoods, and 8 for expectations.
+        rate: The mean number of events on each leg, above 1 and at most 4.
+        blur: With several legs, the guide that steers paths to an end point averages the drift over
+            this many standard deviations of the bridge. Above 1 the guide also pulls less hard,
+            which suits a drift with barriers to cross.
+
+    Raises:
+        ValueError: If a setting is outside its range.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> cis.Midpoint(legs=4, rate=2.0)
+        Midpoint(legs=4, rate=2.0, blur=1.0)
     """
 
     legs: int | None = None

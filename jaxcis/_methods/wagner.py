@@ -34,11 +34,33 @@ from jaxcis._sampling.weights import Weights, underflowed
 
 @dataclass(frozen=True)
 class Wagner:
-    """Wagner's unbiased method. The default is the paper's WGR2, and `Wagner(1, 1)` its WGR1.
+    """Settings of Wagner's unbiased method, to pass as `method=` to a baseline.
 
-    Events come at rate λ(u) = delta × u^(alpha - 1), u being the time since the last one as a
-    fraction of the interval. For a rate δ in absolute time, pass delta = δ T^alpha. An expectation
-    weighs an end point drawn by one Euler step with the estimate of its density.
+    The default is the paper's WGR2, and `Wagner(1, 1)` is its WGR1. An expectation draws its end
+    point by one Euler step, and weighs it by the estimate of its density.
+
+    Events come at rate λ(u) = delta × u^(alpha - 1), where u is the time since the last event as a
+    fraction of the length T of the interval. For a rate δ in absolute time, pass
+    `delta = δ T^alpha`.
+
+    Args:
+        delta: The scale of the event rate, a positive number.
+        alpha: The exponent of the event rate, above 0 and at most 1. At 1 the rate is constant.
+
+    Attributes:
+        biased: Always false, since the method has no time-discretisation error.
+
+    Raises:
+        ValueError: If a setting is outside its range.
+
+    Warns:
+        AccuracyWarning: If `alpha` is above 0.5, where the weights have heavy tails if the noise
+            depends on the state.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> cis.baselines.Wagner(delta=1.0)
+        Wagner(delta=1.0, alpha=0.5)
     """
 
     delta: float = 0.5

@@ -18,30 +18,43 @@ from jaxcis._model.support import is_interval, parse_interval, parse_support
 class SDE:
     """The diffusion dX = drift(t, X, params) dt + diffusion(t, X, params) dB.
 
-    Both coefficients must be smooth in the state, and the noise must reach every direction.
+    The state X has d coordinates, and B is a standard Brownian motion. Write both coefficients with
+    `jax.numpy`. They must be smooth in the state, and the noise must reach every direction. Each
+    argument is kept as an attribute of the same name.
 
-    Attributes:
-        drift: `drift(t, x, params)` of shape (d,), for `x` of shape (d,) and absolute time `t`.
-        diffusion: `diffusion(t, x, params)`: a scalar or (d,) for independent noises, or a
-            matrix (d, m) with m >= d.
-        support: "real", "positive", a pair (low, high), or a list with one per coordinate.
-        constraints: The same for the parameters that `fit` moves, laid out like `params`.
-            Entries that are left out are free.
-        coordinates: A pair of mutually inverse smooth maps, `to(x, params)` and
-            `back(z, params)`, to sample in instead of the logarithms that `support` implies.
+    Args:
+        drift: A function `drift(t, x, params)` that returns shape (d,), for a state `x` of shape
+            (d,) and the absolute time `t`.
+        diffusion: A function `diffusion(t, x, params)` that returns a scalar or shape (d,) for
+            independent noises, or a matrix of shape (d, m) with m >= d.
+        support: Where the state lives. It is "real", "positive", a pair (low, high), or a list with
+            one of these for each coordinate.
+        constraints: The ranges of the parameters, for `fit` and for posteriors. Each is "real",
+            "positive" or a pair (low, high), and they are laid out like `params`. Parameters that
+            are left out are free.
+        coordinates: A pair of mutually inverse smooth maps, `to(x, params)` and `back(z, params)`.
+            Paths are then sampled in z, instead of the logarithms or logits that `support` implies.
             Inputs and results stay in the original coordinates.
-        guess: `guess(x, y, dt)` gives `fit` its start from the observed moves x → y, NumPy
-            arrays of shape (n, d), and their durations (n,).
+        guess: A function `guess(x, y, dt)` that returns starting parameters for `fit`. It is given
+            the observed moves from `x` to `y`, as NumPy arrays of shape (n, d), and their
+            durations, of shape (n,).
         name: What summaries call the model.
-        equation: The model in one line, for summaries.
+        equation: The model in one line of text, for summaries.
+
+    Raises:
+        ValueError: If a coefficient is not a function, or `support`, `constraints` or `coordinates`
+            is malformed.
 
     Example:
-        >>> cir = SDE(
+        >>> import jaxcis as cis
+        >>> cir = cis.SDE(
         ...     lambda t, x, p: p["kappa"] * (p["theta"] - x),
         ...     lambda t, x, p: p["sigma"] * x**0.5,
         ...     support="positive",
         ...     constraints={"sigma": "positive"},
         ... )
+        >>> cir.drift(0.0, 1.0, {"kappa": 0.5, "theta": 2.0, "sigma": 0.3})
+        0.5
     """
 
     drift: Coefficient

@@ -20,21 +20,39 @@ from jaxcis._numerics.tracing import is_concrete
 
 
 class AccuracyWarning(UserWarning):
-    """A result, or a setting, that should not be trusted as it stands."""
+    """The warning that a result, or a setting, should not be trusted as it stands.
+
+    It is issued outside `jit` when an estimate is not `ok` or a fit has not converged, and for
+    settings that are known to give heavy-tailed weights. Python's `warnings` filters can silence it
+    or turn it into an error.
+
+    Example:
+        >>> import warnings
+        >>> import jaxcis as cis
+        >>> with warnings.catch_warnings(record=True) as caught:
+        ...     warnings.simplefilter("always", cis.AccuracyWarning)
+        ...     method = cis.GCIS(alpha=1.0)
+        >>> caught[0].category.__name__
+        'AccuracyWarning'
+    """
 
 
 class Diagnostics(NamedTuple):
-    """Evidence on the weights. For a likelihood, each is that of its worst transition.
+    """The evidence on the importance weights from which an estimate's `ok` is decided.
+
+    For a log-likelihood, `pareto_k`, `ess` and `negative_share` are each the worst over the
+    transitions, and the other fields cover all transitions together.
 
     Attributes:
-        pareto_k: Tail index of the absolute weights; the variance is infinite above 0.5 and the
-            estimate unreliable above 0.7. NaN when there are too few paths to tell (-1 under
-            `jax_debug_nans`).
-        ess: Effective number of paths, (Σ w)² / Σ w².
-        negative_share: The share of Σ |w| that is negative.
-        overruns: Paths that did not finish within their budget of events.
-        nonfinite: Paths whose weight is not finite.
-        flags: The reasons for distrust as bits; `Estimate.warnings` spells them out.
+        pareto_k: The tail index of the absolute weights. Above 0.5 their variance is infinite, and
+            above 0.7 the estimate is unreliable. It is NaN if there are too few paths to tell, or
+            -1 in that case under `jax_debug_nans`.
+        ess: The effective number of paths, (Σ w)² / Σ w² for weights w.
+        negative_share: The share of the sum of the absolute weights that comes from negative ones.
+        overruns: The number of paths that did not finish within their budget of events.
+        nonfinite: The number of paths whose weight is not finite.
+        flags: The reasons for distrust, as the bits of an integer that is 0 if there is none.
+            `Estimate.warnings` spells them out.
     """
 
     pareto_k: Any
@@ -48,17 +66,25 @@ class Diagnostics(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, repr=False)
 class Estimate:
-    """A Monte Carlo estimate with its error. A pytree, so it passes through `jit` and `vmap`.
+    """A Monte Carlo estimate with its error, as the estimators return it.
+
+    It is a pytree, so a function under `jit` or `vmap` can return it. No warning is issued there,
+    so look at `ok` afterwards.
 
     Attributes:
-        value: The estimate.
-        stderr: Its standard error, from Monte Carlo and from rounding, scaled so that
-            ±1.96 stderr covers 95%.
-        num_points: Simulated points: events plus one per path and leg, pilots included.
-        ok: False when the diagnostics say not to trust the result.
-        diagnostics: The evidence for `ok`.
-        method: The settings used. With `num_paths`, they repeat a tuned run under `jit`.
-        num_paths: The number of paths used per transition, after rounding to whole replicates.
+        value: The estimate, a scalar or an array.
+        stderr: Its standard error, which includes rounding error as well as Monte Carlo error. It
+            is widened for the uncertainty of the variance, so that `value ± 1.96 stderr` is a 95%
+            interval. It describes the value only, and not its gradient.
+        num_points: The work done, in simulated points. A path counts one for each event and one for
+            each leg, and the pilot runs of a run to a tolerance are included.
+        ok: False if the diagnostics say not to trust the result; `warnings` then says why.
+        diagnostics: The evidence for `ok`, a `jaxcis.results.Diagnostics`.
+        method: The settings that were used, such as a `Midpoint`. After a run to a tolerance, pass
+            them back with `num_paths` to get about the same accuracy under `jit`.
+        num_paths: The number of paths for each estimate or transition, after rounding up to whole
+            replicates. Where a run to a tolerance varied it, this is one number that would serve
+            them all.
     """
 
     value: Any
@@ -72,7 +98,7 @@ class Estimate:
 
     @property
     def warnings(self) -> list[str]:
-        """Why `ok` is false, each reason with its remedy."""
+        """The reasons why `ok` is false, each with its remedy, or an empty list if it is true."""
         return explain(self.diagnostics.flags, self._remedies)
 
     def __repr__(self) -> str:

@@ -63,29 +63,40 @@ def read_data(
     encoding: str | None = None,
     sheet: str | int | None = None,
 ) -> Data:
-    """Read one series, or a panel, from a CSV, TSV or xlsx file of at most 50 MB.
+    """Read one series, or a panel of them, from a CSV, TSV or xlsx file of at most 50 MB.
 
-    Layout, encoding and the spelling of numbers and dates are detected, and `summary()` of the
-    result says what was read and what was skipped. What is ambiguous raises a ValueError that names
-    the keyword that settles it. Columns and sheets are given by name, or by position from 1.
+    The layout, the encoding and the spelling of numbers and dates are detected, and the keywords
+    are needed only to override that or to settle an ambiguity. Columns and sheets are given by
+    name, or by position counted from 1.
 
     Args:
-        path: the file, or "treasury" for the month-end 10-year Treasury yield shipped with jaxcis.
-        time: the column of dates or times. Dates become calendar years, and ages before
-            present become negative times.
-        columns: the value columns, as a list or separated by commas. Default: all numeric ones.
-        series: the column that says which series of a panel each row belongs to.
-        dt: a constant step such as 0.25 or "1/12". Dates then give only the order, the labels
-            and the first time.
-        date_order: "dmy", "mdy" or "ymd".
-        decimal: "." or ",".
-        encoding: the name of a text encoding, such as "cp1252".
-        sheet: the worksheet of a workbook, or the number of a table in a text file that holds
-            several. Default: the only sheet of numbers, or the longest table.
+        path: The file, or "treasury" for the month-end US 10-year Treasury yield that is shipped
+            with jaxcis.
+        time: The column of dates or times. Dates become calendar years, and ages before present
+            become negative times.
+        columns: The value columns, as a list or as names separated by commas. By default all the
+            other numeric columns are read.
+        series: The column that says which series of a panel each row belongs to.
+        dt: A constant step between rows, such as 0.25 or "1/12". Dates then give only the order,
+            the labels and the first time.
+        date_order: The order of day, month and year in dates, "dmy", "mdy" or "ymd".
+        decimal: The decimal mark, "." or ",".
+        encoding: The name of a text encoding, such as "cp1252".
+        sheet: The worksheet of a workbook, or the number of a table in a text file that holds
+            several. The default is the only sheet of numbers, or the longest table.
+
+    Returns:
+        A `Data`, whose `summary()` says what was read and what was skipped.
+
+    Raises:
+        ValueError: If the file cannot be read, holds nothing to fit, or is ambiguous. In the last
+            case the message names the keyword that settles the matter.
 
     Example:
-        >>> read_data("treasury", dt="1/12").values[:3].tolist()
-        [4.1, 4.0, 3.86]
+        >>> import jaxcis as cis
+        >>> data = cis.read_data("treasury", dt="1/12")
+        >>> data.values[:3].tolist(), data.time_unit
+        ([4.1, 4.0, 3.86], 'years')
     """
     options = Options(time, columns, series, dt, date_order, decimal, encoding, sheet)
     return read_file(path, options, "python")
