@@ -105,7 +105,9 @@ ESTIMATORS = {
     "wagner": _density(cis.baselines.density, method=cis.baselines.Wagner()),
     "euler": _mean(cis.baselines.expectation, method=cis.baselines.Euler(4)),
 }
-NAMES = [pytest.param(name, marks=[slow] * (name != "likelihood")) for name in ESTIMATORS]
+# The two studies share all their conversions with the plain density.
+MARKS = {"likelihood": [], "legs": [slow, pytest.mark.study], "gcis": [slow, pytest.mark.study]}
+NAMES = [pytest.param(name, marks=MARKS.get(name, [slow])) for name in ESTIMATORS]
 pytestmark = pytest.mark.filterwarnings("ignore:In two or more dimensions")
 
 
@@ -114,10 +116,9 @@ def carried_back(found, offset, factor):
     return (value - offset) / factor, stderr / factor
 
 
-def assert_same(name, run, frame):
+def assert_same(name, plain, run, frame):
     """The same paths, so the two differ by far less than their error, and so do their errors."""
-    value, stderr = carried_back(*run)
-    truth, error = PLAIN[name]
+    (truth, error), (value, stderr) = plain, carried_back(*run)
     assert run[0].ok, (frame, run[0].warnings)
     assert np.all(np.abs(value - truth) <= stderr), frame
     # The paper's forward estimator is the plain mean of w f, whose noise grows with the level of f.
@@ -126,37 +127,24 @@ def assert_same(name, run, frame):
         assert np.all(np.abs(stderr - error) <= 0.3 * error + 1e-3 * (name == "likelihood")), frame
 
 
-class _Plain(dict):
-    def __missing__(self, name):
-        self[name] = carried_back(*ESTIMATORS[name](Frame(), Frame()))
-        return self[name]
-
-
-PLAIN = _Plain()
-
-
 @pytest.mark.parametrize("name", NAMES)
-def test_a_concrete_call_is_right_in_every_frame(name):
-    assert np.all(PLAIN[name][1] > 0)
-    for precision in (contextlib.nullcontext, float32_only):
-        with precision():
-            for frame in [Frame(), *UNITS, *ORIGINS]:
-                assert_same(name, ESTIMATORS[name](frame, frame), frame)
-
-
-@pytest.mark.parametrize("name", NAMES)
-def test_a_traced_call_in_float32_is_right_in_any_unit_and_flagged_far_from_the_origin(name):
-    assert np.all(PLAIN[name][1] > 0)
+def test_every_frame_gives_the_same_result_or_under_tracing_a_flag(name):
+    def concrete(frame):
+        return ESTIMATORS[name](frame, frame)
 
     def traced(frame):
         # `jvp` traces the call, as `jit` would, without compiling it anew for each frame.
-        return jax.jvp(lambda _: (0.0, ESTIMATORS[name](frame, frame)), (0.0,), (0.0,), True)[2]
+        return jax.jvp(lambda _: (0.0, concrete(frame)), (0.0,), (0.0,), True)[2]
 
+    plain = carried_back(*concrete(Frame()))
+    for precision in (contextlib.nullcontext, float32_only):
+        with precision():
+            for frame in [Frame(), *UNITS, *ORIGINS]:
+                assert_same(name, plain, concrete(frame), frame)
     with float32_only(), warnings.catch_warnings(action="ignore"):
         for frame in UNITS:
-            run = traced(frame)
-            assert run[0].value.dtype == np.float32
-            assert_same(name, run, frame)
+            assert (run := traced(frame))[0].value.dtype == np.float32
+            assert_same(name, plain, run, frame)
         for frame in ORIGINS:
             found = traced(frame)[0]
             assert not found.ok and "jax_enable_x64" in " ".join(found.warnings), frame

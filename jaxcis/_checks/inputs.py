@@ -6,15 +6,17 @@ import functools
 import math
 import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxcis._common.arguments import as_numbers, positive_integer
+from jaxcis._common.arguments import as_key, as_numbers, positive_integer
 from jaxcis._data.observations import ObservedTransitions, as_transitions
 from jaxcis._model.process import Params, Process
+from jaxcis._montecarlo.batching import Devices, as_devices
 from jaxcis._montecarlo.estimate import warn
 from jaxcis._montecarlo.tuning import Tolerance
 from jaxcis._numerics.tracing import is_concrete, is_traced
@@ -42,6 +44,22 @@ def as_params(params: Params, dtype: Any) -> Params:
         return leaf if indexes else array.astype(dtype)
 
     return jax.tree_util.tree_map_with_path(convert, params)
+
+
+class Resources(NamedTuple):
+    """What a call may spend: random numbers, a number of paths or a tolerance, and devices."""
+
+    key: Array
+    budget: Any
+    devices: Devices
+
+    @classmethod
+    def of(cls, key: Any, budget: int | Tolerance, devices: Any) -> Resources:
+        return cls(as_key(key), budget, as_devices(devices))
+
+    @property
+    def tuned(self) -> bool:
+        return isinstance(self.budget, Tolerance)
 
 
 def as_budget(

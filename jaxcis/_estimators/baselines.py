@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks import inputs
+from jaxcis._checks.inputs import Resources
 from jaxcis._common.arguments import positive_integer
 from jaxcis._estimators.density import estimate_density
 from jaxcis._estimators.expectation import estimate_expectation
@@ -86,7 +87,7 @@ def density(
     chosen = choice.for_baseline(sde, method, quasi_random)
     # A single step has no noise, so the fewest paths do.
     paths = 2 if method == Euler(1) else positive_integer(num_paths, "num_paths")
-    return estimate_density(chosen, params, x0, y, t, t0, key, paths, devices)
+    return estimate_density(chosen, Resources.of(key, paths, devices), params, x0, y, t, t0)
 
 
 @meshes.on_any_mesh
@@ -158,4 +159,4 @@ def expectation(
             "for a batch."
         )
     paths = positive_integer(num_paths, "num_paths")
-    return estimate_expectation(chosen, params, f, x0, t, t0, key, paths, devices)
+    return estimate_expectation(chosen, Resources.of(key, paths, devices), params, f, x0, t, t0)

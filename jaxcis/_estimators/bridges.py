@@ -6,7 +6,9 @@ driver on the host, which gives each its own, is `allocation`. Both run `tally_u
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -16,6 +18,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks.inspection import ModelChecks
+from jaxcis._checks.preparation import Prepared, prepare
 from jaxcis._methods.base import Method
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.batching import Devices, map_units
@@ -106,3 +109,28 @@ def densities(
     out = map_units(units, (params, own, key), count * replicates, size * method.load(), devices)
     log_scale, tallies = jax.tree.map(lambda x: x.reshape(count, replicates), out)
     return Densities.of(log_scale[:, 0], tallies, size)
+
+
+def prepared(
+    method: Method, params: Params, transitions: Transition, where: Callable[[int], str]
+) -> tuple[Method, Prepared]:
+    """The method and its inputs after `prepare`."""
+    process, call = prepare(method.process, True, params, transitions, where, method.differentiates)
+    return dataclasses.replace(method, process=process), call
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2, 4, 5))
+def fixed(
+    method: Method,
+    reduce: Callable[[Densities, ModelChecks], Estimate],
+    shape: tuple[int, ...],
+    key: Array,
+    num_paths: int,
+    devices: Devices,
+    call: Prepared,
+) -> Estimate:
+    """`reduce` of the `densities`, as an estimate of that shape."""
+    found = densities(method, num_paths, devices, call.params, call.transitions, key)
+    estimate = jax.tree.map(lambda x: x.reshape(shape), reduce(found, call.checks))
+    used = method.layout(num_paths).paths
+    return dataclasses.replace(estimate, method=method.settings, num_paths=used)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -12,29 +11,29 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks import inputs
+from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
-from jaxcis._checks.preparation import Prepared, prepare
-from jaxcis._common.arguments import as_key
+from jaxcis._checks.preparation import Prepared
+from jaxcis._estimators import bridges
 from jaxcis._estimators.allocation import Allocation, Job, hardest
-from jaxcis._estimators.bridges import Densities, densities
+from jaxcis._estimators.answer import answer
+from jaxcis._estimators.bridges import Densities
 from jaxcis._methods import choice
 from jaxcis._methods.base import Method
 from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
-from jaxcis._montecarlo.batching import Devices, as_devices
-from jaxcis._montecarlo.estimate import Estimate, advised_for, announce, with_flags, with_remedies
+from jaxcis._montecarlo.estimate import Estimate, with_flags
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.precision import (
     allowance,
     rounding_flag,
-    with_enough_precision,
     working_dtype,
 )
 from jaxcis._montecarlo.tally import SINGLE_PATHS, standard_error
-from jaxcis._montecarlo.tuning import MAX_POINTS, Tolerance, tune
+from jaxcis._montecarlo.tuning import MAX_POINTS, tune
 from jaxcis._numerics import meshes
 from jaxcis._numerics.tracing import namespace
 
@@ -109,63 +108,26 @@ def density(
         [True, True, True]
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
-    return estimate_density(
-        choice.for_density(sde, method), params, x0, y, t, t0, key, budget, devices
-    )
+    resources = Resources.of(key, budget, devices)
+    return estimate_density(choice.for_density(sde, method), resources, params, x0, y, t, t0)
 
 
-def estimate_density(
-    method: Method,
-    params: Params,
-    x0: Any,
-    y: Any,
-    t: Any,
-    t0: Any,
-    key: Array,
-    budget: int | Tolerance,
-    devices: Any,
-) -> Estimate:
-    """`density` by any method."""
-    key, devices = as_key(key), as_devices(devices)
+def estimate_density(method: Method, resources: Resources, params: Params, *ends: Any) -> Estimate:
+    """`density` by any method; `ends` are its x0, y, t and t0."""
 
     def attempt(dtype: np.dtype) -> Estimate:
-        transitions, shape = inputs.as_batch(method.process, x0, y, t, t0, dtype)
-        process, call = prepare(
-            method.process, True, params, transitions, lambda _: "At x0 or y", method.differentiates
-        )
-        ready = dataclasses.replace(method, process=process)
-        if isinstance(budget, Tolerance):
-            found = _tuned(ready, budget, devices, key, call)
-            found = jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
-        else:
-            found = _fixed(ready, budget, devices, shape, key, call)
-            found = with_remedies(found, method.remedies(found.num_paths, "density"))
-        return advised_for(found, method.process, dtype)
+        transitions, shape = inputs.as_batch(method.process, *ends, dtype=dtype)
+        ready, call = bridges.prepared(method, params, transitions, lambda _: "At x0 or y")
+        if resources.tuned:
+            found = _tuned(ready, resources, call)
+            return jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
+        return bridges.fixed(ready, _estimate, shape, *resources, call)
 
-    return announce(with_enough_precision(attempt, working_dtype(x0, y)))
+    return answer(attempt, method, "density", working_dtype(*ends[:2]))
 
 
-@functools.partial(jax.jit, static_argnums=range(4))
-def _fixed(
-    method: Method,
-    num_paths: int,
-    devices: Devices,
-    shape: tuple[int, ...],
-    key: Array,
-    call: Prepared,
-) -> Estimate:
-    params, transitions, checks = call
-    found = _estimate(densities(method, num_paths, devices, params, transitions, key), checks)
-    found = jax.tree.map(lambda x: x.reshape(shape), found)
-    return dataclasses.replace(
-        found, method=method.settings, num_paths=method.layout(num_paths).paths
-    )
-
-
-def _tuned(
-    method: Method, tolerance: Tolerance, devices: Devices, key: Array, call: Prepared
-) -> Estimate:
-    params, transitions, checks = call
+def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
+    (key, tolerance, devices), (params, transitions, checks) = resources, call
     first, limits = method.tuning(len(transitions.t), tolerance.max_points)
     job, checks = Job(method, limits.granule, devices), jax.device_get(checks)
 

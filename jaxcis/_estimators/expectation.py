@@ -6,25 +6,24 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcis._checks import inputs
 from jaxcis._checks.initial import dtype_of
-from jaxcis._common.arguments import as_key, hashable
+from jaxcis._checks.inputs import Resources
+from jaxcis._common.arguments import hashable
 from jaxcis._estimators import means
+from jaxcis._estimators.answer import answer
 from jaxcis._methods import choice
-from jaxcis._methods.base import Method
+from jaxcis._methods.base import Function, Method
 from jaxcis._methods.cis import CIS
 from jaxcis._methods.markov import MarkovProcess
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
-from jaxcis._montecarlo.estimate import Estimate, advised_for, announce, with_remedies
-from jaxcis._montecarlo.precision import with_enough_precision
-from jaxcis._montecarlo.tuning import MAX_POINTS, Tolerance
+from jaxcis._montecarlo.estimate import Estimate
+from jaxcis._montecarlo.tuning import MAX_POINTS
 from jaxcis._numerics import meshes
 from jaxcis._numerics.discontinuities import guard_closure
 from jaxcis._sampling.initial import InitialCondition
@@ -99,39 +98,27 @@ def expectation(
         (0.6, True)
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
-    chosen = choice.for_expectation(sde, method, isinstance(budget, Tolerance))
-    return estimate_expectation(chosen, params, f, x0, t, t0, key, budget, devices)
+    resources = Resources.of(key, budget, devices)
+    chosen = choice.for_expectation(sde, method, resources.tuned)
+    return estimate_expectation(chosen, resources, params, f, x0, t, t0)
 
 
 def estimate_expectation(
-    method: Method,
-    params: Params,
-    f: Callable[[Array], Any],
-    x0: Any,
-    t: Any,
-    t0: Any,
-    key: Array,
-    budget: int | Tolerance,
-    devices: Any,
+    method: Method, resources: Resources, params: Params, f: Function, x0: Any, t: Any, t0: Any
 ) -> Estimate:
     """`expectation` by any method."""
     if not callable(f):
         raise ValueError(f"f must be a function of the state; got {f!r}.")
-    key, f = as_key(key), hashable(f)
+    (key, budget, devices), f = resources, hashable(f)
 
     def attempt(dtype: np.dtype) -> Estimate:
         job, initial, shape = means.forward_job(method, params, x0, t, t0, devices, dtype)
         _check_function(f, initial)
-        if isinstance(budget, Tolerance):
-            found = jax.tree.map(jnp.asarray, means.tuned(job, f, budget, initial, key))
-        else:
-            found = means.fixed(job, f, budget, initial, key)
-            found = with_remedies(found, method.remedies(found.num_paths, "expectation"))
-        if not shape:
-            found = dataclasses.replace(found, value=found.value[0], stderr=found.stderr[0])
-        return advised_for(found, method.process, dtype)
+        found = (means.tuned if resources.tuned else means.fixed)(job, f, budget, initial, key)
+        value, stderr = (x if shape else x[0] for x in (found.value, found.stderr))
+        return dataclasses.replace(found, value=value, stderr=stderr)
 
-    return announce(with_enough_precision(attempt, dtype_of(x0)))
+    return answer(attempt, method, "expectation", dtype_of(x0))
 
 
 def _check_function(f: Callable[[Array], Any], initial: InitialCondition) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -12,36 +11,33 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks import inputs
+from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
-from jaxcis._checks.preparation import Prepared, prepare
-from jaxcis._common.arguments import as_key
+from jaxcis._checks.preparation import Prepared
+from jaxcis._estimators import bridges
 from jaxcis._estimators.allocation import Allocation, Job, hardest
-from jaxcis._estimators.bridges import Densities, densities
+from jaxcis._estimators.answer import answer
+from jaxcis._estimators.bridges import Densities
 from jaxcis._methods import choice
 from jaxcis._methods.base import Method
 from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
-from jaxcis._montecarlo.batching import Devices, as_devices
 from jaxcis._montecarlo.estimate import (
     Diagnostics,
     Estimate,
-    advised_for,
-    announce,
     with_flags,
-    with_remedies,
 )
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits, fewest_pooled_paths
 from jaxcis._montecarlo.precision import (
     allowance,
     rounding_flag,
-    with_enough_precision,
     working_dtype,
 )
 from jaxcis._montecarlo.tally import count_points, last_digits, standard_error
-from jaxcis._montecarlo.tuning import MAX_POINTS, Tolerance, tune
+from jaxcis._montecarlo.tuning import MAX_POINTS, tune
 from jaxcis._numerics import meshes
 from jaxcis._numerics.tracing import namespace
 
@@ -117,38 +113,21 @@ def log_likelihood(
         >>> round(float(estimate.value), 1), bool(estimate.ok)
         (-2.6, True)
     """
-    chosen, key, devices = choice.for_density(sde, method), as_key(key), as_devices(devices)
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 32)
+    chosen, resources = choice.for_density(sde, method), Resources.of(key, budget, devices)
     transitions_in, where = inputs.as_series(chosen.process, times, values)
 
     def attempt(dtype: np.dtype) -> Estimate:
-        process, call = prepare(chosen.process, True, params, transitions_in(dtype), where)
-        ready = dataclasses.replace(chosen, process=process)
-        if isinstance(budget, Tolerance):
-            found = jax.tree.map(jnp.asarray, _tuned(ready, budget, devices, key, call))
-        else:
-            found = _fixed(ready, budget, devices, key, call)
-            found = with_remedies(found, chosen.remedies(found.num_paths, "log_likelihood"))
-        return advised_for(found, chosen.process, dtype)
+        ready, call = bridges.prepared(chosen, params, transitions_in(dtype), where)
+        if resources.tuned:
+            return jax.tree.map(jnp.asarray, _tuned(ready, resources, call))
+        return bridges.fixed(ready, sum_of_logs, (), *resources, call)
 
-    return announce(with_enough_precision(attempt, working_dtype()))
+    return answer(attempt, chosen, "log_likelihood", working_dtype())
 
 
-@functools.partial(jax.jit, static_argnums=range(3))
-def _fixed(
-    method: Method, num_paths: int, devices: Devices, key: Array, call: Prepared
-) -> Estimate:
-    params, transitions, checks = call
-    found = sum_of_logs(densities(method, num_paths, devices, params, transitions, key), checks)
-    return dataclasses.replace(
-        found, method=method.settings, num_paths=method.layout(num_paths).paths
-    )
-
-
-def _tuned(
-    method: Method, tolerance: Tolerance, devices: Devices, key: Array, call: Prepared
-) -> Estimate:
-    params, transitions, checks = call
+def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
+    (key, tolerance, devices), (params, transitions, checks) = resources, call
     count, checks = len(transitions.t), jax.device_get(checks)
     first, limits = pooled_tuning(method, count, tolerance.max_points)
     job = Job(method, limits.granule, devices)

@@ -21,7 +21,7 @@ from jaxcis._checks.initial import as_initial_condition
 from jaxcis._methods.base import Function, Method
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.averages import Mean, Sums, average, weighted
-from jaxcis._montecarlo.batching import Devices, as_devices, in_batches, map_units, units_per_batch
+from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
 from jaxcis._montecarlo.estimate import Estimate, remedies_of, with_flags, with_remedies
 from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.tally import Summary, Tally, tally
@@ -66,14 +66,14 @@ class ForwardJob(NamedTuple):
 
 
 def forward_job(
-    method: Method, params: Params, x0: Any, t: Any, t0: Any, devices: Any, dtype: Any
+    method: Method, params: Params, x0: Any, t: Any, t0: Any, devices: Devices, dtype: Any
 ) -> tuple[ForwardJob, InitialCondition, tuple[int, ...]]:
     """The checked inputs of a run with a free end, and the shape of `t`."""
     process, law, initial, shape = as_initial_condition(
         method.process, params, x0, t, t0, dtype, method.differentiates
     )
     method = dataclasses.replace(method, process=process)
-    return ForwardJob(method, law, as_devices(devices)), method.checked(law, initial), shape
+    return ForwardJob(method, law, devices), method.checked(law, initial), shape
 
 
 @functools.partial(jax.jit, static_argnums=range(3))
@@ -103,7 +103,7 @@ def tuned(
         return Evidence.of(mean.excess(tolerance), summary), found
 
     search = tune(run, first, limits)
-    found = search.judged(search.result, search.spent.sum())
+    found = jax.tree.map(jnp.asarray, search.judged(search.result, search.spent.sum()))
     if limits.max_legs > 1:
         return found
     # The tuner could only add paths, so the method's own remedy for uneven weights still holds.

@@ -14,8 +14,10 @@ from jax import Array
 
 from jaxcis._checks import inputs
 from jaxcis._checks.initial import dtype_of
+from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
-from jaxcis._common.arguments import as_key, positive_integer
+from jaxcis._common.arguments import positive_integer
+from jaxcis._estimators.answer import answer
 from jaxcis._estimators.bridges import Densities
 from jaxcis._estimators.means import ForwardJob, forward_job
 from jaxcis._methods import choice
@@ -32,7 +34,6 @@ from jaxcis._montecarlo.estimate import (
     announce,
     as_documented,
     warn,
-    with_remedies,
 )
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.precision import with_enough_precision
@@ -130,7 +131,7 @@ def sample(
         >>> round(float((samples.weight * samples.x[:, 0] ** 2).mean()))
         1
     """
-    key, num_paths = as_key(key), positive_integer(num_paths, "num_paths")
+    key, num_paths, devices = Resources.of(key, positive_integer(num_paths, "num_paths"), devices)
     chosen = _forward_cis(sde, method, "sample")
 
     def attempt(dtype: np.dtype) -> Samples:
@@ -198,12 +199,9 @@ def unguided_density(
         >>> [round(float(value), 1) for value in estimate.value]
         [0.2, 0.5, 0.1]
     """
-    process, key, chosen = (
-        process_of(sde),
-        as_key(key),
-        _forward_cis(sde, method, "unguided_density"),
-    )
-    y, num_paths = inputs.as_state(y, "y"), positive_integer(num_paths, "num_paths")
+    key, num_paths, devices = Resources.of(key, positive_integer(num_paths, "num_paths"), devices)
+    process, y = process_of(sde), inputs.as_state(y, "y")
+    chosen = _forward_cis(sde, method, "unguided_density")
 
     def attempt(dtype: np.dtype) -> Estimate:
         job, initial, shape = forward_job(chosen, params, x0, t, t0, devices, dtype)
@@ -211,19 +209,16 @@ def unguided_density(
             raise ValueError(f"y has shape {y.shape}, but n end points must have shape (n, {dim}).")
         points = y.reshape(-1, dim)
         inputs.check_support(process, points, lambda _: "y")
-        found = _density(job, num_paths, shape + y.shape[:-1], initial, points.astype(dtype), key)
-        return with_remedies(
-            found, chosen.remedies(found.num_paths, "density").given(process, dtype)
-        )
+        return _density(job, num_paths, shape + y.shape[:-1], initial, points.astype(dtype), key)
 
-    found = with_enough_precision(attempt, dtype_of(x0))
+    found = answer(attempt, chosen, "density", dtype_of(x0))
     if y.shape[-1] > 1:
         warn(
             "In two or more dimensions the unguided density has infinite variance, because its "
             "last kernel can be arbitrarily narrow, so its standard error is too small. Use "
             "jaxcis.density."
         )
-    return announce(found)
+    return found
 
 
 def _forward_cis(model: Any, settings: Any, name: str) -> ForwardCIS:
