@@ -112,18 +112,20 @@ def density(
     return estimate_density(choice.for_density(sde, method), resources, params, x0, y, t, t0)
 
 
-def estimate_density(method: Method, resources: Resources, params: Params, *ends: Any) -> Estimate:
-    """`density` by any method; `ends` are its x0, y, t and t0."""
+def estimate_density(
+    method: Method, resources: Resources, params: Params, x0: Any, y: Any, t: Any, t0: Any
+) -> Estimate:
+    """`density` by any method."""
 
     def attempt(dtype: np.dtype) -> Estimate:
-        transitions, shape = inputs.as_batch(method.process, *ends, dtype=dtype)
+        transitions, shape = inputs.as_batch(method.process, x0, y, t, t0, dtype)
         ready, call = bridges.prepared(method, params, transitions, lambda _: "At x0 or y")
         if resources.tuned:
             found = _tuned(ready, resources, call)
             return jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
         return bridges.fixed(ready, _estimate, shape, *resources, call)
 
-    return answer(attempt, method, "density", working_dtype(*ends[:2]))
+    return answer(attempt, method, "density", working_dtype(x0, y))
 
 
 def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
