@@ -60,9 +60,17 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_api_page_lists_every_public_name():
-    text = (ROOT / "docs" / "api.md").read_text()
-    names = list(jaxcis.__all__)
-    for module in ("baselines", "bayes", "paper", "plot"):
-        names += __import__(f"jaxcis.{module}", fromlist=["__all__"]).__all__
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+MODULES = [name for name in jaxcis.__all__ if hasattr(getattr(jaxcis, name), "__all__")]
+
+
+@pytest.mark.parametrize("short", ["jaxcis", *MODULES])
+def test_the_api_reference_has_every_public_name(short):
+    # The site's build checks the rendered pages too; this needs no Sphinx.
+    module = getattr(jaxcis, short, jaxcis)
+    page = (ROOT / "docs" / "api" / f"{short}.md").read_text("utf-8")
+    assert f".. automodule:: {module.__name__}\n" in page
+    if module is jaxcis:
+        listed = re.findall(r"^\.\. auto(?:class|function|exception):: (\w+)$", page, re.M)
+        assert sorted(listed + MODULES) == sorted(jaxcis.__all__)
+    overview = (ROOT / "docs" / ("models.md" if short == "models" else "api.md")).read_text("utf-8")
+    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", overview)] == []

@@ -1,12 +1,15 @@
+"""How the notebooks are stored. `docs/run_notebooks.py` executes them."""
+
 import importlib.util
 import json
+import runpy
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
-NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+ROOT = Path(__file__).parents[1]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
@@ -42,27 +45,17 @@ def test_the_first_cell_installs_only_from_a_path_or_a_url(monkeypatch, tmp_path
     assert calls == [str(tmp_path.resolve() / "jaxcis"), "git+https://example.org/jaxcis.git"]
 
 
-@pytest.mark.slow
-@each_notebook
-def test_it_runs_clean(path, tmp_path, monkeypatch):
-    nbclient, nbformat, _ = map(pytest.importorskip, ("nbclient", "nbformat", "ipykernel"))
-    if "posterior" in path.stem:
-        pytest.importorskip("blackjax")
-        pytest.importorskip("arviz")
-    kernel = tmp_path / "kernels" / "current"
-    kernel.mkdir(parents=True)
-    argv = [sys.executable, "-m", "ipykernel_launcher", "-f", "{connection_file}"]
-    spec = {"argv": argv, "display_name": "current", "language": "python"}
-    (kernel / "kernel.json").write_text(json.dumps(spec))
-    monkeypatch.setenv("JUPYTER_PATH", str(tmp_path))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+def test_the_runner_finds_errors_accuracy_warnings_and_a_missing_figure():
+    faults = runpy.run_path(str(ROOT / "docs" / "run_notebooks.py"))["faults"]
 
-    notebook = nbformat.read(path, as_version=4)
-    client = nbclient.NotebookClient(notebook, kernel_name="current", startup_timeout=180)
-    try:
-        client.execute(cwd=tmp_path)
-    finally:
-        nbformat.write(notebook, tmp_path / path.name)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not [output.text for output in outputs if "AccuracyWarning" in output.get("text", "")]
+    def faults_of(*outputs):
+        return faults({"cells": [{"cell_type": "markdown"}, {"outputs": outputs}]})
+
+    figure = {"output_type": "display_data", "data": {"image/png": ""}}
+    printed = {"output_type": "stream", "text": "0 divergences"}
+    warning = {"output_type": "stream", "text": "AccuracyWarning: too few paths"}
+    error = {"output_type": "error", "traceback": ["ValueError"]}
+    assert faults_of(figure, printed) == []
+    assert faults_of(figure, warning) == [warning["text"]]
+    assert faults_of(figure, error) == ["ValueError"]
+    assert faults_of(printed) == ["It draws no figure."]
