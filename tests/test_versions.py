@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from reference_models import CIR, CIR2, OU, VALUES, assert_close, cir_log_density
+from reference_models import CIR, CIR2, OU, VALUES, assert_close, cir_log_density, float32_only
 
 import jaxcis as cis
 
@@ -37,3 +37,17 @@ def test_a_fit():
     fit = cis.fit(CIR, 1 / 12, cis.read_data("treasury").values, init=RATES, key=KEY)
     assert fit.converged
     assert_close(fit.log_likelihood, -145.713271, 0.02)
+
+
+def test_float32_moves_to_float64_unless_it_is_traced():
+    sde = cis.SDE(lambda t, x, p: -jax.lax.stop_gradient(p) * (x - 5.4e6), lambda t, x, p: 1.0)
+
+    def run(rate):
+        step = cis.baselines.Euler()
+        found = cis.baselines.density(sde, rate, 5.4e6 + 0.3, 5.4e6, 0.1, key=KEY, method=step)
+        return found.value, found
+
+    with float32_only():
+        assert_close(run(1.0)[1], np.exp(-(0.27**2) / 0.2) / np.sqrt(0.2 * np.pi), 1e-6)
+        traced = jax.jit(jax.grad(run, has_aux=True))(1.0)[1]
+    assert not traced.ok and "cannot resolve" in " ".join(traced.warnings)

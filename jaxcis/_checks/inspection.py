@@ -102,7 +102,8 @@ def inspect(
 
 
 def _require_columns(process: Process, params: Params, transitions: Transition) -> None:
-    shape = jax.eval_shape(process.user_noise, transitions.t[0], transitions.x[0], params).shape
+    functions = functools.partial(derivatives.user_functions, process)
+    shape = jax.eval_shape(functions, params, transitions.t[0], transitions.x[0])[1].shape
     if shape[-1] < shape[0]:
         raise ValueError(
             f"diffusion returned shape {shape}, so σσᵀ is singular. The method needs noise in "
