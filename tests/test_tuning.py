@@ -142,3 +142,18 @@ def test_the_tuner_keeps_within_max_points(seed):
 
     found, _ = tuned(respond, count, max_points=limit, points_per_leg=rate + 1, pooled=count > 7)
     assert limit / 4 < found.spent.sum() <= limit and found.exhausted and found.missed
+
+
+@pytest.mark.parametrize("max_points", [np.inf, 10**20])
+def test_legs_are_found_without_a_limit_of_work(max_points):
+    def respond(_, effort):
+        return {"flags": Flag.LOST_MASS * (effort.legs < 64), "cv2": 100 * (effort.legs < 64)}
+
+    fixed_paths = {"fewest_paths": 512, "most_paths": 512, "keep_pilots": True}
+    found, log = tuned(respond, max_points=max_points, **fixed_paths)
+    assert found.effort.legs == 64 and {int(effort.paths[0]) for _, effort in log} == {512}
+
+
+def test_an_unsound_pilot_cannot_ask_for_a_huge_run_at_once():
+    assert policy.paths_wanted(run(excess=3e4, cv2=50), limits(), False) == 256 * 2048
+    assert policy.paths_wanted(run(excess=3e4), limits(), False) > 3e4 * 2048

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 from dataclasses import dataclass
 from typing import Any
@@ -139,8 +138,7 @@ def _horizon(
         evidence, paths = on_legs(int(effort.legs[0]))
         return evidence, (paths, evidence.flags)
 
-    limits = predictive.limits(num_paths, np.inf)
-    limits = dataclasses.replace(limits, most_paths=num_paths, max_legs=_MAX_LEGS)
+    limits = predictive.limits(np.inf, num_paths, num_paths, _MAX_LEGS)
     paths, flags = tune(run, Effort.even(1, _FIRST_LEGS, 1.0, num_paths), limits).result
     weight = paths.weights.value()[0]
     columns = [_quantiles(end, weight, levels) for end in np.moveaxis(paths.end[0], 2, 0)]

@@ -40,9 +40,10 @@ def summary(weights: Weights) -> Summary:
     return Densities.of(np.zeros(len(weights.factor)), tally(weights), _SIZE).summary
 
 
-def limits(num_paths: int, max_points: float) -> Limits:
+def limits(max_points: float, fewest_paths: int, most_paths: int, max_legs: int) -> Limits:
     """For the tuner. Residuals and quantiles are not unbiased means, so any run may be kept."""
-    return Limits(max_points, Midpoint().rate + 1, BLOCK, num_paths, keep_pilots=True)
+    cost = Midpoint().rate + 1
+    return Limits(max_points, cost, BLOCK, fewest_paths, most_paths, max_legs, keep_pilots=True)
 
 
 def draw(

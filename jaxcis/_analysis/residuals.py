@@ -7,7 +7,6 @@ steered towards y, so that even a far tail is resolved.
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -29,6 +28,8 @@ from jaxcis._montecarlo.tally import standard_error
 from jaxcis._montecarlo.tuning import MAX_POINTS, tune
 
 _MAX_ERROR = 0.02
+# A residual that is in doubt is repeated with enough replicates to judge the tail of its weights.
+_REPEAT_PATHS, _MOST_PATHS = 8 * predictive.BLOCK, 32 * predictive.BLOCK
 # Paths whose ends wait on the host at one time.
 _BATCH = 1 << 20
 _REMEDIES = Remedies(
@@ -158,14 +159,17 @@ def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
             normal[part], error[part], flags[part] = _scores(paths, own.y[:, axis], axis)
             points[part] = paths.weights.points.sum((1, 2))
         # Half of the steered paths miss the tail, so the weights vary however good the legs are.
-        calm = np.zeros(len(rows))
-        evidence = Evidence((error / _MAX_ERROR) ** 2, calm, calm, calm, flags, points)
-        return evidence, (normal, error, flags)
+        # They count as wild only where more paths would not, or did not, suffice.
+        excess, calm = (error / _MAX_ERROR) ** 2, np.zeros(len(rows))
+        wild = ~(excess * effort.paths < _MOST_PATHS) | (flags != 0) & (
+            effort.paths >= _REPEAT_PATHS
+        )
+        return Evidence(excess, 100.0 * wild, calm, calm, flags, points), (normal, error, flags)
 
     count = len(transitions.t)
     # The first run is always made in full, and the repeats may cost as much as a tuned density.
-    limits = predictive.limits(predictive.BLOCK, MAX_POINTS + 8 * count * predictive.BLOCK)
-    limits = dataclasses.replace(limits, most_paths=32 * predictive.BLOCK, max_legs=64)
+    budget = MAX_POINTS + 8 * count * predictive.BLOCK
+    limits = predictive.limits(budget, _REPEAT_PATHS, _MOST_PATHS, max_legs=64)
     return tune(run, Effort.even(count, 1, 1.0, predictive.BLOCK), limits).result
 
 

@@ -113,7 +113,8 @@ def estimate_expectation(
 
     def attempt(dtype: np.dtype) -> Estimate:
         job, initial, shape = means.forward_job(method, params, x0, t, t0, devices, dtype)
-        _check_function(f, initial)
+        if method.allows_jumps:
+            _check_function(f, initial)
         found = (means.tuned if resources.tuned else means.fixed)(job, f, budget, initial, key)
         value, stderr = (x if shape else x[0] for x in (found.value, found.stderr))
         return dataclasses.replace(found, value=value, stderr=stderr)

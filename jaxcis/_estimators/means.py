@@ -107,7 +107,7 @@ def tuned(
     if limits.max_legs > 1:
         return found
     # The tuner could only add paths, so the method's own remedy for uneven weights still holds.
-    uneven = job.method.remedies(found.num_paths, "").uneven
+    uneven = job.method.remedies(found.num_paths, "tuned").uneven
     return with_remedies(found, dataclasses.replace(remedies_of(found), uneven=uneven))
 
 

@@ -53,6 +53,8 @@ class Method:
 
     differentiates: ClassVar[bool] = True
     """Whether the weights need derivatives of the drift or the diffusion."""
+    allows_jumps: ClassVar[bool] = True
+    """Whether the gradient of an expectation holds for an f that jumps."""
     control_variate: ClassVar[bool] = False
     """Whether an expectation uses the weights, whose mean is one, to reduce its variance."""
 
@@ -107,7 +109,10 @@ class Method:
     # Remedies and refinement.
 
     def remedies(self, num_paths: int, estimator: str) -> Remedies:
-        """What to advise after a run of `num_paths` by the public function named `estimator`."""
+        """What to advise after a run of `num_paths` by the public function named `estimator`.
+
+        That is "tuned" after a run to a tolerance in which the tuner could only add paths.
+        """
         raise NotImplementedError
 
     def tuning(

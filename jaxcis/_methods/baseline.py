@@ -20,7 +20,7 @@ from jaxcis._sampling.transitions import FreeTransition
 
 
 class Baseline(Method):
-    differentiates = False
+    differentiates = allows_jumps = False
 
     def remedies(self, num_paths: int, estimator: str) -> Remedies:
         uneven = f"Use jaxcis.{estimator} with rtol, which tunes the default method."

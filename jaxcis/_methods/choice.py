@@ -27,30 +27,27 @@ _EXPECTATION_LEGS, _FIRST_TUNED_LEGS = 8, 4
 
 
 def for_density(sde: Any, settings: Any = None) -> Method:
-    return _with_legs(_chosen(process_of(sde), settings, Midpoint, GCIS), 1)
+    return _with_legs(_chosen(process_of(sde), settings or Midpoint(), Midpoint, GCIS), 1)
 
 
 def for_expectation(model: Any, settings: Any, tuned: bool) -> Method:
     if isinstance(model, MarkovProcess):
         return for_samples(model, settings)
-    method = _chosen(process_of(model), settings, Midpoint, CIS)
+    method = _chosen(process_of(model), settings or Midpoint(), Midpoint, CIS)
     return _with_legs(method, _FIRST_TUNED_LEGS if tuned else _EXPECTATION_LEGS)
 
 
 def for_samples(model: Any, settings: Any) -> ForwardCIS:
     process = sampler_of(model) if isinstance(model, MarkovProcess) else process_of(model)
-    return _chosen(process, settings, CIS)
+    return _chosen(process, settings or CIS(), CIS)
 
 
 def for_baseline(sde: Any, settings: Any, quasi_random: bool) -> Method:
-    # A baseline has no default, so None must not be taken for one.
-    method = _chosen(process_of(sde), settings or "nothing", Euler, Wagner)
+    method = _chosen(process_of(sde), settings, Euler, Wagner)
     return dataclasses.replace(method, quasi_random=bool(quasi_random))
 
 
 def _chosen(process: Any, settings: Any, *allowed: type) -> Any:
-    """The first of the `allowed` kinds of settings is the default."""
-    settings = allowed[0]() if settings is None else settings
     for kind in allowed:
         if isinstance(settings, kind):
             return _METHODS[kind][0](process, settings)

@@ -270,7 +270,11 @@ class ForwardCIS(Method):
             own = "resample with marginal=True"
         else:
             own = f"resample with particles={4 * given.particles}"
-        other = {"expectation": USE_DEFAULT, "density": "Use jaxcis.density with rtol."}
+        other = {
+            "expectation": USE_DEFAULT,
+            "density": "Use jaxcis.density with rtol.",
+            "tuned": "Leave out method, to have the default one tuned.",
+        }
         uneven = f"{other.get(estimator, '') * diffusion} Use a shorter interval, or {own}."
         return Remedies(uneven.strip(), raise_paths(num_paths))
 

@@ -93,6 +93,9 @@ class WagnerMethod(Baseline):
         weights = jax.tree.map(lambda x: x.reshape(shape), weights)
         weights = weights._replace(log_scale=weights.log_scale - log_density.reshape(shape))
         end = self.states(initial.params, whole.x + step).reshape(*shape, dim)
+        # An indicator would hide a path that has exploded.
+        exploded = ~jnp.all(jnp.isfinite(end), axis=-1) & (weights.value() != 0)
+        weights = weights._replace(factor=jnp.where(exploded, jnp.nan, weights.factor))
         return weights, values_where_weighted(f, end, weights, initial.x)
 
     def _weights(self, params: Params, transitions: FreeTransition, stream: Stream) -> Weights:

@@ -190,12 +190,12 @@ def paths_for_diagnostics(run: Run, limits: Limits, repeat: bool) -> np.ndarray:
 
 def paths_wanted(run: Run, limits: Limits, repeat: bool) -> np.ndarray:
     """For the run that is to give the result; `repeat` if one such run has failed already."""
-    wanted = np.maximum(
-        paths_for_tolerance(run, limits), paths_for_diagnostics(run, limits, repeat)
-    )
-    return np.minimum(
-        _coarse(np.clip(wanted, limits.fewest_paths, 2.0**40), np.ceil), limits.most_paths
-    )
+    # One wild weight can inflate a pilot's variance a thousandfold, so unsound items grow by steps.
+    most = np.where(is_sound(run), 2.0**40, 256 * run.effort.paths)
+    wanted = np.minimum(paths_for_tolerance(run, limits), most)
+    wanted = np.maximum(wanted, paths_for_diagnostics(run, limits, repeat))
+    wanted = np.clip(wanted, limits.fewest_paths, 2.0**40)
+    return np.minimum(_coarse(wanted, np.ceil), limits.most_paths)
 
 
 def misses_tolerance(run: Run, limits: Limits) -> np.ndarray:

@@ -7,8 +7,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.experimental
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 

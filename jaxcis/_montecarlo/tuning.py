@@ -114,7 +114,7 @@ class _Tuner:
 
     @property
     def left(self) -> float:
-        return float(self.limits.max_points - self.spent.sum())
+        return self.limits.max_points - float(self.spent.sum())
 
     def run(self, rows: np.ndarray, effort: Effort) -> tuple[Run, Any]:
         self.runs += 1
@@ -172,7 +172,7 @@ class _Tuner:
         if not len(legs):
             return False
         points = policy.cost(legs, policy.pilot_paths(legs, self.limits), self.limits)
-        affordable = points < self.left - self.limits.max_points / 2
+        affordable = points + float(self.spent.sum()) < self.limits.max_points / 2
         self.exhausted |= not affordable
         return affordable
 
