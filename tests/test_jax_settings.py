@@ -182,6 +182,19 @@ def test_loops_keep_their_types_inside_shard_map(fn, varying):
     assert jaxpr.out_avals[0].shape == (1,) and "jaxcis_lanes" in str(jaxpr)
 
 
+def test_the_checks_of_float32_and_of_custom_rules_keep_their_types_inside_shard_map():
+    mesh = jax.make_mesh((1,), ("rows",), (AxisType.Auto,))
+    soft = cis.SDE(lambda t, x, p: -p * jax.nn.softplus(x), lambda t, x, p: 1.0)
+
+    def part(rate, values):
+        return cis.log_likelihood(soft, rate, 0.25, values[0], key=KEY).value[None]
+
+    spread = jax.shard_map(part, mesh=mesh, in_specs=(WHOLE, ROWS), out_specs=ROWS)
+    with float32_only():
+        slope = jax.eval_shape(jax.grad(lambda rate: spread(rate, SERIES[None])[0]), 1.0)
+    assert slope.shape == () and slope.dtype == np.float32
+
+
 def test_a_batch_of_series_may_be_sharded_over_an_explicit_axis():
     mesh = jax.make_mesh((1,), ("rows",), (AxisType.Explicit,))
     series = jax.device_put(np.stack([SERIES, -SERIES]), NamedSharding(mesh, ROWS))

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._model.process import Params, Process
-from jaxcis._numerics import linalg
+from jaxcis._numerics import linalg, meshes
 from jaxcis._numerics.discontinuities import primitives_of
 from jaxcis._sampling.transitions import Transition
 
@@ -36,7 +36,7 @@ _PLAIN = {
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "iota", "convert_element_type"),
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "dynamic_slice", "gather"),
     *("concatenate", "stack", "unstack", "split", "pad", "rev", "scatter", "scatter-add", "copy"),
-    *("reduce_sum", "reduce_prod", "cumsum", "cumprod", "jit", "pjit"),
+    *("reduce_sum", "reduce_prod", "cumsum", "cumprod", "jit", "pjit", "pvary"),
 }
 _PROBES = 32
 # Each probe moves every this-many-th parameter, so that a sensitive one hides few others.
@@ -84,7 +84,9 @@ def wrong_gradient(process: Process, params: Params, transitions: Transition) ->
 
     A value does not depend on derivatives in the parameters, so only a gradient pays for the check.
     """
-    return jnp.zeros((), transitions.x.dtype)
+    return meshes.vary(
+        jnp.zeros((), transitions.x.dtype), meshes.varying_axes((params, transitions))
+    )
 
 
 def _wrong_gradient_jvp(process: Process, primals: Any, tangents: Any) -> tuple[Array, Array]:
@@ -93,6 +95,7 @@ def _wrong_gradient_jvp(process: Process, primals: Any, tangents: Any) -> tuple[
         lambda tangent: not isinstance(tangent, jax.custom_derivatives.SymbolicZero), tangents[0]
     )
     wrong = wrong_in_params(process, params, transitions, moving).astype(transitions.x.dtype)
+    wrong = meshes.vary(wrong, meshes.varying_axes(primals))
     return wrong, jax.custom_derivatives.SymbolicZero(jax.typeof(wrong))  # type: ignore[return-value]
 
 
