@@ -14,7 +14,7 @@ from jaxcis._fitting.maximum import maximise
 from jaxcis._fitting.state import FitState, Solution
 from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._model.process import Params
-from jaxcis._model.sde import SDE
+from jaxcis._model.sde import SDE, process_of
 from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import (
     advised_for,
@@ -94,11 +94,9 @@ def fit(
     with float64():
         likelihood = TransitionLikelihood.of(sde, as_transitions(times, values), init, fixed)
         found = maximise(likelihood, key, optimizer, limit, as_devices(devices))
-        value = as_documented(advised_for(found.log_likelihood, likelihood.process, np.float64))
-        faults, point = (
-            found.faults(likelihood.space.names, remedies_of(value)),
-            found.optimum.point,
-        )
+        value = as_documented(advised_for(found.log_likelihood, process_of(sde), np.float64))
+        faults = found.faults(likelihood.space.names, remedies_of(value))
+        point = found.optimum.point
         state = FitState(
             name=sde.name,
             equation=sde.equation,
@@ -106,12 +104,12 @@ def fit(
             space=likelihood.space,
             x=point.x,
             mc_error=found.mc_error,
-            logs=point.details.densities.logs,
+            logs=point.terms,
             score_products=point.scores.T @ point.scores,
             key=key,
             settings={"max_points": limit, "custom_optimizer": bool(optimizer)},
             sde=sde,
-            allocation=found.surface.allocation,
+            surface=found.surface,
         )
         notes = (*faults, *likelihood.data.warnings)
         result = fit_of(Solution(state, found.covariance, value, not faults, notes))

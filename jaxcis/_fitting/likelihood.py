@@ -48,6 +48,9 @@ class Approximation(Surface, Protocol):
 
 
 class SampledSurface(Surface, Protocol):
+    @property
+    def likelihood(self) -> Likelihood: ...
+
     def estimate(self, point: Evaluation) -> Estimate:
         """The log-likelihood with its Monte Carlo error and its verdict."""
 

@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcis._common.text import printable
 from jaxcis._fitting import newton
-from jaxcis._fitting.likelihood import Likelihood
+from jaxcis._fitting.likelihood import Likelihood, SampledSurface
 from jaxcis._fitting.newton import Optimum
 from jaxcis._fitting.search import search
 from jaxcis._montecarlo.advice import Remedies, explain, fitting_remedies
@@ -32,8 +32,8 @@ _ROUNDS = 5
 
 class Maximum(NamedTuple):
     optimum: Optimum
-    surface: Any
-    """The `SampledSurface` on which it was found."""
+    surface: SampledSurface
+    """On which it was found."""
     mc_error: np.ndarray
     log_likelihood: Estimate
 

@@ -25,8 +25,10 @@ class Evaluation(NamedTuple):
 
     x: np.ndarray
     value: float
+    terms: np.ndarray
+    """(n,) the independent terms that add up to it: the transitions' log-densities."""
     scores: np.ndarray
-    """(n, p) gradients of the transitions' log-densities."""
+    """(n, p) their gradients."""
     details: Any = None
 
     @classmethod
@@ -34,7 +36,7 @@ class Evaluation(NamedTuple):
         cls, x: np.ndarray, logs: np.ndarray, scores: np.ndarray, details: Any = None
     ) -> Evaluation:
         finite = np.isfinite(logs.sum()) and np.isfinite(scores.sum())
-        return cls(x, float(logs.sum()) if finite else -np.inf, scores, details)
+        return cls(x, float(logs.sum()) if finite else -np.inf, logs, scores, details)
 
     @property
     def gradient(self) -> np.ndarray:

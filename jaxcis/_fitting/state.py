@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,10 +13,6 @@ from jax import Array
 from jaxcis._common.arguments import as_key
 from jaxcis._common.text import printable
 from jaxcis._data.observations import ObservedTransitions
-from jaxcis._estimators.allocation import Allocation
-from jaxcis._fitting.exact_surface import ExactSurface
-from jaxcis._fitting.likelihood import SampledSurface
-from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
@@ -40,26 +35,21 @@ class FitState:
     key: Array
     settings: dict[str, Any]
     sde: SDE | None
-    """None for a saved fit that was loaded without its model; `allocation` is then None too."""
-    allocation: Allocation | None
+    """None for a saved fit that was loaded without its model; `surface` is then None too."""
+    surface: Any
+    """The `SampledSurface` that the fit ended on."""
     document: dict[str, Any] | None = None
     """What a loaded fit was read from."""
 
-    @functools.cached_property
-    def likelihood(self) -> TransitionLikelihood:
-        if self.sde is None:
+    @property
+    def likelihood(self) -> Any:
+        """The fit's own `Likelihood`."""
+        if self.surface is None:
             raise ValueError(
                 "This needs the model, and a saved fit holds no code. Load it with "
                 "Fit.load(path, sde), adding like=init if the parameters are a class of your own."
             )
-        return TransitionLikelihood(self.sde, self.data, self.space)
-
-    @property
-    def surface(self) -> SampledSurface:
-        """The exact log-likelihood, on the paths that the fit ended with."""
-        likelihood = self.likelihood
-        assert self.allocation is not None
-        return ExactSurface(likelihood, self.allocation)
+        return self.surface.likelihood
 
     @property
     def params(self) -> Params:

@@ -22,7 +22,9 @@ from jaxcis._common.documents import to_json
 from jaxcis._common.text import printable, shown
 from jaxcis._data.observations import ObservedTransitions, Rows
 from jaxcis._estimators.allocation import Allocation, Job
+from jaxcis._fitting.exact_surface import ExactSurface
 from jaxcis._fitting.state import FitState, Solution
+from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._methods import choice
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.parameters import ParameterSpace
@@ -70,26 +72,26 @@ def load(path: str | os.PathLike[str], sde: SDE | None, like: Any) -> Solution:
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else printable(error)
         raise ValueError(f"Cannot load {name}: {cause.rstrip('.')}. Save the fit again.") from None
-    state, paths = dataclasses.replace(fit.state, sde=sde), sampling.paths
-    if not _same_model(state, sampling.probes):
+    state, paths = fit.state, sampling.paths
+    likelihood = TransitionLikelihood(sde, state.data, state.space)
+    if not _same_model(likelihood, state.x, sampling.probes):
         raise ValueError(
             f"{name} was fitted with another model: the drift or the diffusion differs at its "
             "data. Pass the model that made it."
         )
     method = choice.for_density(sde, Midpoint(1, paths.rate))
     job = Job(method, int(paths.unit), None, state.space.layout)
-    own = (state.likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts), paths.key)
-    allocation = Allocation(job, (paths.anchor, state.space.full), *own)
-    return fit._replace(state=dataclasses.replace(state, allocation=allocation))
+    own = (likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts), paths.key)
+    surface = ExactSurface(likelihood, Allocation(job, (paths.anchor, state.space.full), *own))
+    return fit._replace(state=dataclasses.replace(state, sde=sde, surface=surface))
 
 
 # Writing
 
 
 def _document(state: FitState, value: Estimate, figures: dict[str, Any]) -> dict[str, Any]:
-    allocation = state.allocation
+    allocation = state.surface.allocation
     data, stamps = state.data, state.data.rows.stamps
-    assert allocation is not None
     versions = {"jaxcis": _version.VERSION, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
     built_in = [name for name in models.__all__ if getattr(models, name) is state.sde]
@@ -118,7 +120,7 @@ def _document(state: FitState, value: Estimate, figures: dict[str, Any]) -> dict
             "score_products": state.score_products,
             "diagnostics": value.diagnostics._asdict(),
             "effort": [value.num_points, value.num_paths, *dataclasses.astuple(value.method)],
-            "probes": _probes(state),
+            "probes": _probes(state.likelihood, state.x),
             "paths": {
                 "rate": allocation.job.method.settings.rate,
                 "unit": allocation.job.granule,
@@ -156,12 +158,10 @@ def _layout(params: Any) -> Any:
         return None
 
 
-def _probes(state: FitState) -> np.ndarray:
+def _probes(likelihood: TransitionLikelihood, x: np.ndarray) -> np.ndarray:
     """The coefficients at a few observations, by which to know the model again."""
-    rows = np.linspace(0, len(state.logs) - 1, _PROBES).astype(int)
-    found = np.concatenate(
-        [each.ravel() for each in state.likelihood.coefficients(state.x, rows)[:2]]
-    )
+    rows = np.linspace(0, len(likelihood.data.dt) - 1, _PROBES).astype(int)
+    found = np.concatenate([each.ravel() for each in likelihood.coefficients(x, rows)[:2]])
     return np.where(np.isfinite(found), found, np.nan)
 
 
@@ -207,7 +207,7 @@ def _fit(saved: Any, document: dict[str, Any], template: ParameterSpace | None) 
     problem = (saved.model, saved.equation, _transitions(saved), space)
     found = (x, saved.mc_error, saved.transitions.log_density, saved.state.score_products)
     run = (saved.key, saved.settings | {"seed": saved.seed})
-    state = FitState(*problem, *found, *run, sde=None, allocation=None, document=document)
+    state = FitState(*problem, *found, *run, sde=None, surface=None, document=document)
     return Solution(state, covariance, _estimate(saved), saved.converged, tuple(saved.warnings))
 
 
@@ -268,9 +268,9 @@ def _estimate(saved: Any) -> Estimate:
     return Estimate(*figures, found, method, paths, remedies)
 
 
-def _same_model(state: FitState, probes: np.ndarray) -> bool:
+def _same_model(likelihood: TransitionLikelihood, x: np.ndarray, probes: np.ndarray) -> bool:
     try:
-        found = _probes(state)
+        found = _probes(likelihood, x)
     except _DAMAGE:
         return False
     return found.shape == probes.shape and np.allclose(found, probes, 1e-6, 0, equal_nan=True)

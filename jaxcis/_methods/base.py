@@ -2,7 +2,8 @@
 
 A method makes weighted paths, in up to two kinds:
 
-- `pinned` paths end at a given point, and their mean weight is the transition density;
+- `pinned` paths end at a given point, and their mean weight is the transition density in free
+  coordinates, which the driver carries back to the user's;
 - `free` paths end anywhere, and the mean of weight × f(end) is the expectation of f.
 
 Users pass only a record of settings, such as `Midpoint(legs=4)`. The class that does the work

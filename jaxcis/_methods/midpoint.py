@@ -27,7 +27,7 @@ from jaxcis._common.arguments import positive_integer
 from jaxcis._methods.base import Function, Method, values_where_weighted
 from jaxcis._model.process import Params, Process
 from jaxcis._montecarlo.advice import Remedies, raise_paths
-from jaxcis._montecarlo.policy import Effort, Limits
+from jaxcis._montecarlo.policy import LEG_FACTOR, Effort, Limits
 from jaxcis._numerics.discontinuities import jumps_in_argument, zero
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._numerics.random_numbers import Stream
@@ -146,7 +146,7 @@ class MidpointMethod(Method):
     def remedies(self, num_paths: int, estimator: str) -> Remedies:
         uneven = (
             "Pass rtol or atol in place of num_paths, outside jit, to have the method tuned; or "
-            f"try method=Midpoint(legs={4 * self.settings.legs})."
+            f"try method=Midpoint(legs={LEG_FACTOR * self.settings.legs})."
         )
         return Remedies(uneven, raise_paths(num_paths))
 

@@ -2,8 +2,9 @@
 
 A first run shows how the weights behave. Pilots then search for the legs and the guide that suit
 each item, and a fresh run, sized from the pilots, gives the result. Pilots are not averaged into
-it, because draws that chose the size of a sample would bias its mean. All decisions are the rules
-of `policy`; this module only applies them and keeps the accounts. It knows nothing of what is run.
+it, because draws that chose the size of a sample would bias its mean. Only residuals and
+forecasts, which are not unbiased anyway, may keep a first run. All decisions are the rules of
+`policy`; this module only applies them and keeps the accounts. It knows nothing of what is run.
 """
 
 from __future__ import annotations

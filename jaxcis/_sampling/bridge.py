@@ -3,11 +3,11 @@
 Write k for the kernel, R for its residual, and g for the guide. A path from x to y has events at
 times τ₁ < τ₂ < …, and at each a point z drawn from g. Closed after its n-th event, it is worth
 
-    k(zₙ, y) × ∏ᵢ (keepᵢ + gainᵢ R(zᵢ₋₁, zᵢ)) k(zᵢ₋₁, zᵢ) / g(zᵢ),        z₀ = x.
+    k(zₙ, y) × ∏ᵢ (keepᵢ + gainᵢ T R(zᵢ₋₁, zᵢ)) k(zᵢ₋₁, zᵢ) / g(zᵢ),        z₀ = x.
 
-The clock supplies `keep` and `gain`. The paper's clock has keep = 1 and takes the value after the
-last event. The default one has keep = 0 and adds up the values after 0, 1, 2, … events, which are
-the terms of the series p = k + (Rk) ∗ k + (Rk) ∗ (Rk) ∗ k + ….
+T is the duration, and the clock supplies `keep` and `gain`. The paper's clock has keep = 1 and
+takes the value after the last event. The default one has keep = 0 and adds up the values after 0,
+1, 2, … events, which are the terms of the series p = k + (Rk) ∗ k + (Rk) ∗ (Rk) ∗ k + ….
 
 Reference: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017), the section on guided CIS.
 """

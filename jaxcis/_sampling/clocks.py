@@ -2,7 +2,8 @@
 
 Each term of the series for the density is an integral over the times of its events. A clock samples
 those times, and gives each event the factor keep + gain × duration × R, where R is the kernel's
-residual and `gain` is one over the density with which the event's time was drawn.
+residual. With keep = 1, `gain` is one over the hazard of an event at that time. With keep = 0, it
+is one over the density of the event's time and the chance that the path went on to that event.
 
 Times are fractions of the interval, so no clock depends on the unit of time. Nor does one depend
 on the state or the parameters, which is why gradients at fixed random numbers are unbiased.

@@ -90,7 +90,7 @@ def advance(
     stage: Array | None = None,
     stages: int = 1,
 ) -> Particles:
-    """The cloud, of shape (paths, marks, ...), at increasing `marks` in (0, 1] of a stage.
+    """The particles, of shape (paths, marks, ...), at increasing `marks` in (0, 1] of a stage.
 
     Without `stage` the paths must be new, and the stage is the whole interval.
     """

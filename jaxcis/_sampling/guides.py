@@ -2,19 +2,20 @@
 
 A guide turns standard normals into an increment and returns its log-density. Any guide with heavy
 enough tails gives the same mean; a good one gives a small variance. The ideal one is the law of the
-bridge, proportional to p(x, z; u) p(z, y; v) for an event u after the last and v before the end.
+bridge. For an event after the gap u, of the time v that was left, that law is proportional to
+p(x, z, u) p(z, y, v - u). In the code u is `gap`, and v - u is `rest`.
 
 Each of those densities is roughly exp(-S), where the *action* of a move from x to z in time u is
 
-    S(x, z; u) = rᵀ γ(m)⁻¹ r / 2u,        r = z - x - u b(m),        m = (x + z) / 2.
+    S(x, z, u) = ρᵀ γ(m)⁻¹ ρ / 2u,        ρ = z - x - u b(m),        m = (x + z) / 2.
 
-`linearised` starts from the point z₀ = x + (y - x) u / (u + v) on the straight line, and takes one
-Gauss-Newton step on F(z) = S(x, z; u) + S(z, y; v). With J the Jacobian of each r in z,
+`linearised` starts from the point z̄ = x + (y - x) u / v on the straight line, and takes one
+Gauss-Newton step on F(z) = S(x, z, u) + S(z, y, v - u). With J the Jacobian of each ρ in z,
 
-    H = J₁ᵀ γ₁⁻¹ J₁ / u + J₂ᵀ γ₂⁻¹ J₂ / v,        z ~ N(z₀ - H⁻¹∇F(z₀), 1.15² H⁻¹),
+    H = J₁ᵀ γ₁⁻¹ J₁ / u + J₂ᵀ γ₂⁻¹ J₂ / (v - u),        z ~ N(z̄ - H⁻¹∇F(z̄), 1.15² H⁻¹),
 
-and the tails of that Gaussian are fattened. Without drift, with constant noise and without the
-widening it is the Brownian bridge, which is the paper's guide.
+and the tails of that Gaussian are fattened. With no drift and constant noise, and before it is
+widened and fattened, it is the Brownian bridge, which is the paper's guide.
 
 Reference: Durham and Gallant (2002), for the modified Brownian bridge.
 """
@@ -66,10 +67,10 @@ def linearised(
 
 
 class Linearisation:
-    """The action rᵀγ⁻¹r / 2 gap of one move, r = step - gap b, with both read at its middle.
+    """The action ρᵀγ⁻¹ρ / 2 gap of one move, ρ = step - gap b, with both read at its middle.
 
     `side` is 1 for derivatives in the move's end point and -1 for those in its start. With
-    `transported`, r is differentiated in units of the noise, as a chain of many moves needs: an
+    `transported`, ρ is differentiated in units of the noise, as a chain of many moves needs: an
     offset shrinks when it is carried to where the noise is smaller.
     """
 

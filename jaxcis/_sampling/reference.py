@@ -9,6 +9,9 @@ expansion in the offsets e and e' of the leg's start and end:
 
     -S ≈ constant + aᵀe + cᵀe' - (Ae + Be')ᵀ W (Ae + Be') / 2.
 
+A and B are the derivatives of the leg's ρ in its start and its end, with ρ measured in units of the
+local noise. W = γ⁻¹ / u, and a and c are the gradients of -S.
+
 The last leg has e' = 0, which gives P = AᵀWA and s = a. For each earlier leg, e' is integrated out:
 
     C = (BᵀWB + P)⁻¹,    G = -C BᵀWA,    e' given e is N(Ge + C(c + s), C),
@@ -82,7 +85,7 @@ def backward_filter(
 ) -> InformationFilter:
     (precision, slope), _, _ = _backward(model, transition, reference)
     # Where the drift needs much blurring, too weak a pull is far safer than too strong a one.
-    # Near the end the filter is exact, and stays as it is.
+    # Towards the end the filter becomes exact, so the weakening fades.
     along = jnp.linspace(0, 1, len(reference.path), dtype=slope.dtype)[1:-1, None, None]
     precision /= 1 + 2 * jnp.maximum(reference.blur - 1, 0) * (1 - along**4)
     return InformationFilter(
@@ -144,7 +147,7 @@ def _backward(
         return sides, log_density
 
     def back(filtered: tuple[Array, Array], leg: Any) -> Any:
-        # In the symbols above: (P, s), and (A, B, W, a, c).
+        # In the symbols above these are (P, s), and then A, B, W and the gradients a and c.
         (precision, slope), (a, b, weight, pull_start, pull_end) = filtered, leg
         total = linalg.sandwich(b, weight) + precision
         cov = linalg.inverse(total)

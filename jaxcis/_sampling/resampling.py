@@ -1,8 +1,9 @@
 """CIS-R1 and CIS-R2: forward CIS in stages, with signed resampling between them.
 
-Among N particles, each new one takes parent i with a chance cᵢ in proportion to |wᵢ|. In R1 it
-copies that parent and gets the weight wᵢ / (N cᵢ). In R2 it is drawn from the parent's kernel qᵢ
-and gets the weight Σⱼ wⱼ qⱼ / (N Σⱼ cⱼ qⱼ), in which positive and negative particles cancel.
+Among N particles, each new one takes parent i with a chance cᵢ in proportion to |wᵢ|, but never
+below 2% of the mean chance. In R1 it copies that parent and gets the weight wᵢ / (N cᵢ). In R2 it
+is drawn from the parent's kernel qᵢ and gets the weight Σⱼ wⱼ qⱼ / (N Σⱼ cⱼ qⱼ), in which positive
+and negative particles cancel.
 
 Particles interact only within an island, so islands are independent replicates. Whether to
 resample, and with what chances, is held fixed under `grad`. The new weights are then importance
@@ -47,7 +48,7 @@ def run_stages(
     stream: random_numbers.Stream,
     marks: Array,
 ) -> Particles:
-    """The cloud, of shape (paths, marks, ...), at `marks` in (0, 1] of the interval."""
+    """The particles, of shape (paths, marks, ...), at `marks` in (0, 1] of the interval."""
     paths, position = len(particles.weight), marks * stages.number
     # A mark on the border of two stages is read before resampling, whichever way it was rounded.
     owner = jnp.ceil(position * (1 - 8 * jnp.finfo(marks.dtype).eps)) - 1

@@ -8,11 +8,13 @@ and each leg's density is then estimated independently by `bridge`. The weight o
 whose mean is the density by the Chapman-Kolmogorov equation. So the number of legs changes the
 variance but never the mean. With a free end, zₙ is drawn too.
 
-The proposal starts as the Gaussian N(μ, LLᵀ) about the mode of the leg's kernel times the guide of
-`reference`. Where the noise varies with the state, real steps are skewed: they follow the geodesics
-of the metric γ⁻¹, along which a step v becomes v + β(v) to second order, with
+The proposal starts as a Gaussian N(μ, LLᵀ), found by two Gauss-Newton steps towards the mode of
+exp(-action) times the filter of `reference`. Where the noise varies with the state, real steps are
+skewed: they follow the geodesics of the metric γ⁻¹, along which a step v becomes v + β(v), with
 
     β(v) = ((∂ᵥγ) p - γ ∇(pᵀγp) / 2) / 2,        p = γ⁻¹v, held fixed in the gradient.
+
+The mean of β is the part of the drift that `kernels.noise_drift` gives, so μ leaves that part out.
 
 Write Q(ε, ε) = L⁻¹β(Lε). A standard draw ε, with its tails fattened, then becomes the step
 
@@ -139,7 +141,7 @@ def _propose(
     guide: InformationFilter | None,
     normal: Array,
 ) -> tuple[Array, Array]:
-    """One step, drawn about the mode of the leg's kernel times the guide."""
+    """One step, drawn about the mode of exp(-action) times the guide."""
     model, x = process.dynamics(params), origin + offset
     skewed = x.shape[0] <= _MAX_SKEWED_DIM
     # The skew below supplies this part of the mean.
