@@ -57,10 +57,13 @@ class Arithmetic:
         factor = a.factor * b.factor
         if a.node is None or b.node is None:
             return self._scaled(factor, b.node if a.node is None else a.node)
-        powers = dict(self._powers_of(a.node))
+        powers, opposed = dict(self._powers_of(a.node)), set()
         for base, exponent in self._powers_of(b.node):
+            opposed |= {base} if powers.get(base, 0) * exponent < 0 else set()
             powers[base] = powers.get(base, 0) + exponent
-        if cancelled := {base for base, power in powers.items() if not power}:
+        # Without y, the product (x² y) (1 / x y) would pass through x², which may be out of range.
+        cancelled = {base for base, power in powers.items() if not power}
+        if cancelled and cancelled == opposed:
             rest = self.mul(self._without(a.node, cancelled), self._without(b.node, cancelled))
             return self._scaled(factor * rest.factor, rest.node)
         args = [Value(1, each) for each in sorted((a.node, b.node))]
