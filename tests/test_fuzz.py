@@ -13,7 +13,7 @@ import pytest
 from jax.extend.core import Literal
 from random_programs import TRANSFORMATIONS, Case
 
-from jaxcis._numerics.lanes import call, lanewise
+from jaxcis._numerics.lanes import call, emit, lanewise, segments
 
 BATCH = 9
 LONG = int(os.environ.get("FUZZ_CASES", 1800))
@@ -129,8 +129,22 @@ def test_a_few_random_functions_equal_vmap():
     _check_batch(0)
 
 
+@pytest.fixture
+def short_segments(monkeypatch):
+    monkeypatch.setattr(emit, "_SMALL", 0)
+    monkeypatch.setattr(emit, "_HUGE", 0)
+    monkeypatch.setattr(segments, "_MAX_NODES", 40)
+
+
+@pytest.mark.slow
+def test_a_few_more_in_segments(short_segments):
+    _check_batch(BATCH)
+
+
 @pytest.mark.slow
 @pytest.mark.study
-@pytest.mark.parametrize("first", range(BATCH, LONG, BATCH))
-def test_many_random_functions_equal_vmap(first):
+@pytest.mark.parametrize("first", range(2 * BATCH, LONG, BATCH))
+def test_many_random_functions_equal_vmap(first, request):
+    if first // BATCH % 2:
+        request.getfixturevalue("short_segments")
     _check_batch(first)

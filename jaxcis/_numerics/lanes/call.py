@@ -6,6 +6,7 @@ As one primitive, a program is differentiated on its own graph and stores no int
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -28,10 +29,11 @@ _CPU_TILE = 256
 _SINGLE_LANE_NODES = 1000
 
 
-def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
+def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Callable[..., Any]:
     """Map `fn` over the first `ndim` axes of every leaf of its arguments.
 
-    An axis of length 1 is shared by all lanes.
+    An axis of length 1 is shared by all lanes. `compact` asks for a short compilation, even at some
+    cost in running time, for a function that is long and has many divisions.
     """
 
     def mapped(*args: Any) -> Any:
@@ -58,6 +60,8 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
         if not meshes.varying_axes(extra):
             extra_types = [_lane_type(c, 0) for c in extra]
             program = Program.of(flat, types + extra_types, None if extra else closed)
+        if program and program.graph:
+            program.graph.compact = compact
         if program and _is_worthwhile(program, _lanes(inputs, ndim)):
             out = _bind(inputs, program, ndim)
         else:
@@ -68,6 +72,33 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
         return jax.tree.unflatten(results, map(_typed_like, out, closed.out_avals))
 
     return mapped
+
+
+def simplified(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+    """`fn` for arguments like `args`, as a scalar program within another.
+
+    Its derivatives are then taken on its graph, in which equal terms are shared. For a long formula
+    that is far quicker than tracing them.
+    """
+    closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
+    traced = [isinstance(c, jax.core.Tracer) for c in closed.consts]
+    extra = list(itertools.compress(closed.consts, traced))
+    given = [*extra, *jax.tree.leaves(args)]
+    if meshes.varying_axes(given):
+        return fn
+
+    def flat(*inputs: Any) -> Any:
+        rest = iter(inputs)
+        consts = [next(rest) if own else c for c, own in zip(closed.consts, traced, strict=True)]
+        return jax.core.eval_jaxpr(closed.jaxpr, consts, *rest)
+
+    program = Program.of(flat, [_lane_type(x, 0) for x in given])
+    if program.graph is None:
+        return fn
+    results = jax.tree.structure(shape)
+    return lambda *args: jax.tree.unflatten(
+        results, _bind([*extra, *jax.tree.leaves(args)], program, 0)
+    )
 
 
 def _lane_type(x: Array, ndim: int) -> jax.ShapeDtypeStruct:

@@ -60,6 +60,7 @@ class Graph:
         self.with_powers: dict[Powers, list[int]] = {}
         self.nonnegative: set[int] = set()
         # Set when JAX's derivative of the function is not the derivative of its graph.
+        self.compact = False
         self.has_custom_rules = False
 
     def node(self, primitive: Any, args: Iterable[Value], dtype: Any, params: Any = ()) -> int:

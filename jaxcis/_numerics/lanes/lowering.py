@@ -115,6 +115,8 @@ def _equation(graph: Graph, eqn: Any, args: list[Any]) -> Any:
         return lower(graph, params["branches"][args[0][()].factor], args[1:])
     if name == "device_put" and all(each is None for each in params["devices"]):
         return args
+    if name == "jaxcis_lanes":
+        return _inlined(graph, params["program"], params["ndim"], args)
     if name == "scan":
         return _loop(graph, eqn, args)
     if name in _ELEMENTWISE:
@@ -180,6 +182,44 @@ def _loop(graph: Graph, eqn: Any, args: list[np.ndarray]) -> list[np.ndarray]:
     for _ in range(eqn.params["length"]):
         state = lower(graph, body, [*args[:fixed], *state])
     return state
+
+
+def _inlined(graph: Graph, program: Any, ndim: int, args: list[np.ndarray]) -> list[np.ndarray]:
+    """A copy of another program's graph for each of its lanes."""
+    if (inner := program.graph) is None:
+        raise Unsupported("an inner function without a graph")
+    graph.has_custom_rules |= inner.has_custom_rules
+    lanes = np.broadcast_shapes(*(arg.shape[:ndim] for arg in args))
+    args = [np.broadcast_to(arg, lanes + arg.shape[ndim:]) for arg in args]
+    order = inner.needed([value for array in program.outputs for value in array.flat])
+
+    @functools.cache
+    def copy(lane: Any) -> Callable[[Value], Value]:
+        pairs = (
+            zip(own.flat, np.ravel(arg[lane + (...,)]), strict=True)
+            for own, arg in zip(program.inputs, args, strict=True)
+        )
+        env = {own.node: value for each in pairs for own, value in each}
+
+        def read(value: Value) -> Value:
+            if value.node is None or value.factor == 1:
+                return value if value.node is None else env[value.node]
+            return Arithmetic(graph, inner.dtypes[value.node]).mul(
+                Value(value.factor), env[value.node]
+            )
+
+        for i in (i for i in order if i not in env):
+            (primitive, operands, params), dtype = inner.nodes[i], inner.dtypes[i]
+            dtypes, settings = params or ([dtype] * len(operands), ())
+            env[i] = elementwise.apply(
+                graph, primitive, dict(settings), dtypes, dtype, *map(read, operands)
+            )
+        return read
+
+    return [
+        table(lanes + out.shape, lambda index, out=out: copy(index[:ndim])(out[index[ndim:]]))
+        for out in program.outputs
+    ]
 
 
 def _is_ours(eqn: Any) -> bool:
