@@ -24,7 +24,7 @@ import jaxcis as cis
 
 jax.config.update("jax_enable_x64", True)
 KEY = jax.random.key(0)
-CIR, RATES = cis.models.cir, {"kappa": 0.5, "theta": 5.0, "sigma": 0.5}
+CKLS, RATES = cis.models.ckls, {"kappa": 0.5, "theta": 5.0, "sigma": 0.5, "gamma": 0.6}
 WELL = (cis.models.double_well, {"alpha": 1.0, "beta": 1.0, "sigma": 1.0}, 0.5, -1.0, 1.0)
 DATA = cis.read_data("treasury", dt="1/12")
 BIRTHS = cis.paper.reaction_network([[1], [-1]], lambda t, x, p: jnp.stack([p["theta"], x[0]]))
@@ -37,15 +37,15 @@ def state(x: jax.Array) -> jax.Array:
 
 
 def density(estimator: Any = cis.density, **options: Any) -> Callable[[Any], Any]:
-    return lambda p: estimator(CIR, p, 4.0, 4.6, 1.0, key=KEY, **options)
+    return lambda p: estimator(CKLS, p, 4.0, 4.6, 1.0, key=KEY, **options)
 
 
-def mean(estimator: Any = cis.expectation, model: Any = CIR, **options: Any) -> Any:
+def mean(estimator: Any = cis.expectation, model: Any = CKLS, **options: Any) -> Any:
     return lambda p: estimator(model, p, state, 4.0, 1.0, key=KEY, **options)
 
 
 def likelihood(**options: Any) -> Callable[[Any], Any]:
-    return lambda p: cis.log_likelihood(CIR, p, DATA, key=KEY, **options)
+    return lambda p: cis.log_likelihood(CKLS, p, DATA, key=KEY, **options)
 
 
 def cases() -> dict[str, Callable[[], Any]]:
@@ -81,13 +81,13 @@ def cases() -> dict[str, Callable[[], Any]]:
     fits: list[cis.Fit] = []
 
     def fit() -> Any:
-        fits.append(cis.fit(CIR, DATA, key=KEY))
+        fits.append(cis.fit(CKLS, DATA, key=KEY))
         return [*fits[-1].params.values(), *fits[-1].stderr.values(), fits[-1].log_likelihood.value]
 
-    posterior = cis.bayes.Posterior(CIR, DATA, key=KEY)
+    posterior = cis.bayes.Posterior(CKLS, DATA, key=KEY)
     return found | {
-        "sample": lambda: cis.paper.sample(CIR, RATES, 4.0, 1.0, key=KEY).weight[:8],
-        "simulate": lambda: cis.simulate(CIR, RATES, 4.0, np.arange(8.0), key=KEY),
+        "sample": lambda: cis.paper.sample(CKLS, RATES, 4.0, 1.0, key=KEY).weight[:8],
+        "simulate": lambda: cis.simulate(CKLS, RATES, 4.0, np.arange(8.0), key=KEY),
         "fit": fit,
         "profile": lambda: fits[0].profile("sigma").log_likelihood,
         "residuals": lambda: fits[0].residuals().normal[::100],

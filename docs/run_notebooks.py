@@ -42,6 +42,7 @@ def use_this_python(folder: Path) -> None:
     os.environ["JUPYTER_PATH"] = str(folder)
     # Any backend but the notebook's own would keep the figures out of the output.
     os.environ.pop("MPLBACKEND", None)
+    os.environ["JAXCIS_PROGRESS"] = "0"
 
 
 def run(path: Path) -> bool:

@@ -1,7 +1,7 @@
 """Ready-made models. Each is an `SDE` that finds its own start for `fit`.
 
-They go through the same estimators as any other model: no closed form is used. Drift parameters are
-mostly free, so that a series with no mean reversion shows it as kappa <= 0.
+They go through the same estimators as any other model, which never look at a name. Drift parameters
+are mostly free, so that a series with no mean reversion shows it as kappa <= 0.
 
 Example:
     A model's `equation` shows the names of its parameters, which are passed as a dict.

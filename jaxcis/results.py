@@ -10,9 +10,11 @@ from jaxcis._analysis.profile import Profile
 from jaxcis._analysis.ratio_test import RatioTest
 from jaxcis._analysis.residuals import Residuals
 from jaxcis._analysis.surprises import Surprise, Surprises
+from jaxcis._model.support import Boundary
 from jaxcis._montecarlo.estimate import Diagnostics
 
 __all__ = [
+    "Boundary",
     "Comparison",
     "ComparisonRow",
     "Diagnostics",

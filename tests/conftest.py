@@ -6,6 +6,7 @@ import pytest
 
 # BLAS threads spin, which starves the other workers and gains nothing on matrices this small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXCIS_PROGRESS"] = "0"
 
 import jax
 
@@ -27,3 +28,16 @@ def release_compiled_code():
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="module")
+def midpoint_kernel():
+    """Sample OU and CIR like any other model, so that their closed forms can check the sampling."""
+    from jaxcis._methods import kernel_choice
+
+    def choose(process, given, *arguments, usual=kernel_choice.choose):
+        return usual(process, given or "midpoint", *arguments)._replace(setting=given)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(kernel_choice, "choose", choose)
+        yield

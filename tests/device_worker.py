@@ -7,6 +7,7 @@
 A pair ends with the loss of its second process. FATE is the signal that does it.
 """
 
+import dataclasses
 import fcntl
 import json
 import os
@@ -28,7 +29,9 @@ def estimates(devices, everything=True):
 
     import jaxcis as cis
 
-    ou, common = cis.models.ou, {"key": jax.random.key(0), "devices": devices}
+    # Its use of the time hides that the model is linear, so that it is sampled.
+    ou = dataclasses.replace(cis.models.ou, diffusion=lambda t, x, p: p["sigma"] + 0 * t)
+    common = {"key": jax.random.key(0), "devices": devices}
     values = np.random.default_rng(0).normal(size=62).cumsum() / 4
     values -= np.linspace(0, values[-1], len(values))
 
@@ -69,7 +72,7 @@ def meshes():
 
     def one(sigma, values, key, devices=None):
         # The drift closes over a value that all devices share, and that is differentiated.
-        sde = cis.SDE(lambda t, x, p: -sigma * x, lambda t, x, p: p)
+        sde = cis.SDE(lambda t, x, p: -sigma * x, lambda t, x, p: p + 0 * t)
         options = {"key": key, "num_paths": 64, "devices": devices}
         return cis.log_likelihood(sde, sigma, 0.25, values, **options).value
 

@@ -130,7 +130,7 @@ def _cir(kappa, theta, sigma, x0, y, t):
     return Case(CIR, p, x0, y, t, lambda: np.exp(cir_log_density(p, x0, y, t)))
 
 
-# Two barriers, crossed at times that no single Gaussian guide covers: beyond the tuner.
+# Two barriers, crossed at times that no single Gaussian guide covers.
 TWO_BARRIERS = _scalar(lambda x: 2 * jnp.sin(x), lambda x: 1 + 0 * x, (-12, 18), 0, 7, 4)
 CASES = {
     "bounded": _jacobi(),

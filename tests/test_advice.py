@@ -19,6 +19,7 @@ from jaxcis._montecarlo import advice
 from jaxcis._montecarlo.flags import Flag
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 RATES = {"kappa": 0.5, "theta": 5.0, "sigma": 0.5}
 WELL = VALUES["double_well_density_0"]
 slow = pytest.mark.slow
@@ -84,6 +85,7 @@ def test_more_paths():
 
 
 @slow
+@pytest.mark.study
 def test_a_tolerance_or_more_legs_or_the_default_method():
     _, text = advised(well)
     assert "Pass rtol or atol in place of num_paths" in text
@@ -154,6 +156,7 @@ def test_resampling_or_a_shorter_interval_for_samples():
 
 
 @slow
+@pytest.mark.study
 def test_a_fit_with_more_points_and_a_profile_that_warns():
     values = cir_series({"kappa": 0.8, "theta": 3.0, "sigma": 0.6}, 2.0, np.full(200, 0.5), seed=1)
     with pytest.warns(cis.AccuracyWarning, match="Raise max_points") as caught:

@@ -15,6 +15,7 @@ from jaxcis._bayes.draws import summarise
 from jaxcis._model.parameters import ParameterSpace
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 
 # A short OU series, with steps so long that estimates turn negative as kappa grows.
 VALUES, TOP = np.array([0.5, -0.3, 0.4, 0.1, -0.6]), 6.0
@@ -230,6 +231,7 @@ def test_pseudo_marginal_chains_match_the_closed_form_on_treasury_yields():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_nuts_matches_the_closed_form_on_treasury_yields():
     blackjax = pytest.importorskip("blackjax")
     posterior = treasury()[0]

@@ -50,8 +50,8 @@ def test_fit_matches_the_reference_and_python(run):
     assert_matches_reference(found := strict(out))
     assert found["params"] == fitted("cir").params == cis.Fit.load("fit.json").params
     assert found["euler_shift"] == fitted("cir").euler().shift
-    other = strict(run("fit", *SERIES, "--model", "cir", "--json", "--seed", "1")[1])
-    assert other["params"] != found["params"] and other["seed"] == 1
+    other = strict(run("fit", *SERIES, "--model", "ckls", "--json", "--seed", "1")[1])
+    assert other["params"] != fitted("ckls").params and other["seed"] == 1
 
 
 def test_compare_ranks_the_three_models(run):

@@ -24,9 +24,10 @@ from scipy import stats
 import jaxcis as cis
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 DENSITIES = [name for name in VALUES if "density" in name]
 SHORT = [name for name in DENSITIES if not name.startswith(("double", "heston_quarter"))]
-LONG = ("well_long", "warped_6d", "rotating")
+LONG = ("stiff", "quintic", "limit_cycle", "well_long", "warped_6d", "rotating")
 RATES = {"kappa": 0.5, "theta": 5.0, "sigma": 0.5}
 
 
@@ -211,6 +212,7 @@ def test_bad_settings_name_their_cause():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_float32_is_right_and_stable_over_ten_million_paths():
     case = VALUES["cir2_density_0"]
     x0 = np.float32(case["x0"])
@@ -221,6 +223,7 @@ def test_float32_is_right_and_stable_over_ten_million_paths():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_the_vmap_path_gives_the_scalar_programs_result(monkeypatch):
     def run():
         sde = cis.SDE(lambda *args: CIR2.drift(*args), CIR2.diffusion, support="positive")
@@ -297,8 +300,7 @@ def test_results_that_are_ok_cover_and_none_is_far_off():
 
 @pytest.mark.slow
 @pytest.mark.study
-def test_a_bridge_that_the_guide_cannot_follow_is_flagged():
-    with pytest.warns(cis.AccuracyWarning, match="heavy-tailed"):
-        estimate = cis.density(*TWO_BARRIERS[:5], key=KEY, rtol=2e-3)
-    assert not estimate.ok
-    assert_close(estimate, TWO_BARRIERS.truth(), 0.1 * estimate.value)
+def test_a_bridge_over_two_barriers():
+    estimate = cis.density(*TWO_BARRIERS[:5], key=KEY, rtol=1e-2)
+    assert estimate.ok
+    assert_close(estimate, TWO_BARRIERS.truth(), 1e-2 * estimate.value)

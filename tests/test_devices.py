@@ -21,6 +21,7 @@ from jaxcis._montecarlo import batching
 
 PARAMS = {"kappa": 0.6, "theta": 2.5, "sigma": 0.45}
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 PRIVATE = ["unshare", "--user", "--map-root-user", "--net", "--uts"]
 
 

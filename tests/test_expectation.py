@@ -10,6 +10,7 @@ from jaxcis._numerics.discontinuities import jumps_in_argument
 from jaxcis.paper import CIS, Resampling
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 SV_PARAMS, SV_START = VALUES["sv_m1_t1"]["params"], VALUES["sv_m1_t1"]["x0"]
 OU_PARAMS = {"kappa": 0.8, "theta": 0.3, "sigma": 0.7}
 SEASONAL = cis.SDE(lambda t, x, p: p["pull"] * jnp.cos(t) - x, lambda t, x, p: p["sigma"] * t / 7)

@@ -14,6 +14,7 @@ from treasury import DATA, REFERENCE, fitted
 import jaxcis as cis
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 NAMES = ("kappa", "theta", "sigma")
 ONES = dict.fromkeys(NAMES, 1)
 TREASURY = cis.read_data("treasury").values

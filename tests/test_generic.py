@@ -54,6 +54,7 @@ def test_logistic_growth_against_the_matrix_exponential(islands):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_an_epidemic_whose_reactions_switch_off():
     changes, p = [[-1, 1], [0, -1]], np.array([0.3, 0.8])
     found = sample(
@@ -76,6 +77,7 @@ def test_a_reaction_that_starts_at_rate_zero_and_reads_absolute_time():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_gradients_in_the_rates():
     def run(p, key):
         options = {"key": key, "num_paths": 16384, "method": CIS(4)}

@@ -13,6 +13,7 @@ import jaxcis as cis
 from jaxcis._common.arguments import as_key
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 PARAMS = {"kappa": 1.5, "theta": 0.3, "sigma": 0.8}
 SERIES = np.random.default_rng(0).normal(size=40).cumsum() / 4
 EMPTY_SUM = cis.SDE(lambda t, x, p: 1.5 * (0.3 - x) + x[:0].sum(), lambda t, x, p: p)

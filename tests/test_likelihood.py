@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 import jaxcis as cis
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 PARAMS = {"kappa": 0.8, "theta": 3.0, "sigma": 0.6}
 STEPS = np.random.default_rng(0).uniform(0.02, 0.6, 200)
 TIMES = np.append(7, 7 + STEPS.cumsum())

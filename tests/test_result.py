@@ -65,7 +65,7 @@ def test_intervals_are_symmetric_in_free_coordinates():
 
 def test_profile_matches_the_closed_form_and_compiles_nothing():
     # A fresh fit, since compiled code may have been released after the shared one.
-    fit = fitted.__wrapped__("cir")
+    fit = cis.fit(cis.models.cir, DATA, key=KEY)
     compiled = allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()
     found = fit.profile("sigma")
     assert (allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()) == compiled
@@ -77,7 +77,8 @@ def test_profile_matches_the_closed_form_and_compiles_nothing():
 
     assert found.ok.all() and found.mc_error.max() < 0.03 and found.deviance[[0, -1]].min() > 9
     exact = np.array([truth(sigma) for sigma in found.values])
-    assert np.all(np.abs(found.log_likelihood - exact) < 4.5 * found.mc_error)
+    # The kernel is exact, so only the searches over the other parameters have an error.
+    assert np.all(np.abs(found.log_likelihood - exact) < 1e-4)
     for end in found.interval():
         assert 2 * (exact.max() - truth(end)) == pytest.approx(stats.chi2.ppf(0.95, 1), abs=0.05)
 
@@ -118,7 +119,7 @@ def test_compare_ranks_and_says_when_it_cannot():
     first, second = cis.compare([ou, cir]).rows
     assert (first.name, second.name) == ("cir", "ou")
     truth = 3 * np.log(710) - 2 * REFERENCE["cir"]["log_likelihood"]
-    assert abs(first.bic - truth) < 4.5 * first.criterion_stderr < 0.2
+    assert abs(first.bic - truth) < 1e-4 and first.criterion_stderr < 1e-8
     assert "less than Monte Carlo error" in cis.compare({"a": cir, "b": cir}).warnings[0]
     failed = cis.compare([dataclasses.replace(cir, converged=False), ou])
     assert failed.rows[0].name == "ou" and "cir did not converge" in failed.warnings[0]
@@ -213,7 +214,9 @@ def test_checks_of_a_panel_with_long_uneven_steps():
         values.append([2.0])
         for step in np.diff(each):
             values[-1].append(ou_law(p, values[-1][-1], step).rvs(random_state=rng))
-    fit = cis.fit(cis.models.ou, times, [np.array(each) for each in values], key=KEY)
+    # Its use of the time hides that the model is linear, so that the long steps need legs.
+    sde = dataclasses.replace(cis.models.ou, diffusion=lambda t, x, p: p["sigma"] + 0 * t)
+    fit = cis.fit(sde, times, [np.array(each) for each in values], key=KEY)
     data = fit._state.data
     truth = normal_scores(ou_law(fit.params, data.x[:, 0], data.dt), data.y[:, 0])
     assert_scores(fit.residuals(), truth)

@@ -229,6 +229,7 @@ def test_sv_wagner(run):
 
 
 @pytest.mark.slow
+@pytest.mark.study
 def test_sv_resampling(run):
     found = quick(run, CONFIGS / "paper/sv-resampling.toml")
     last = by_label(found, t=10)

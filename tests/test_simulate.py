@@ -37,9 +37,9 @@ def test_the_unit_of_time_does_not_matter():
     np.testing.assert_allclose(cir(days, times=365 * np.array([7, 7.01, 12])), cir(), rtol=1e-6)
 
 
-def test_reaching_the_boundary_is_an_error():
+def test_passing_through_the_boundary_is_an_error():
     with pytest.raises(ValueError, match=r"series could not be continued.*boundary"):
-        cir({"kappa": 0.1, "theta": 0.01, "sigma": 2.0}, substeps=1)
+        cir({"kappa": 0.1, "theta": -1.0, "sigma": 2.0}, substeps=1)
 
 
 def test_time_is_absolute_and_the_scheme_is_of_second_order():

@@ -56,7 +56,7 @@ def test_the_tail_index_is_recovered(k):
 def test_an_expectation_notices_lost_mass_and_rare_events(mean, threshold, flag):
     weights = (mean + 0.1 * NOISE[::-1])[:, None]
     sums = averages.weighted(weights, 1.0 * (NOISE[:, None] > threshold), -1)
-    assert flags(averages.average(sums, tally(weights), 64, np.zeros(1), True)[1]) == flag
+    assert flags(averages.average(sums, tally(weights), None, 64, np.zeros(1), True)[1]) == flag
 
 
 def test_the_logarithm_is_corrected_or_flagged():

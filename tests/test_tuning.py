@@ -21,11 +21,11 @@ def evidence(count=1, excess=0.5, cv2=0.01, pareto_k=0.1, negative_share=0.0, fl
 
 
 def run(legs=1, paths=2048, blur=1.0, count=1, **seen):
-    effort = Effort(*(np.broadcast_to(each, count) for each in (legs, blur, paths)))
+    effort = Effort(*(np.broadcast_to(each, count) for each in (legs, blur, paths, False)))
     return Run(effort, evidence(count, **seen))
 
 
-def tuned(respond, count=1, **changes):
+def tuned(respond, count=1, doomed=False, **changes):
     """Tune against `respond(rows, effort)`; the result of a run is its number."""
     allowed, log = limits(**changes), []
 
@@ -34,7 +34,7 @@ def tuned(respond, count=1, **changes):
         seen = {"points": 2 * effort.legs * effort.paths} | respond(rows, effort)
         return evidence(len(rows), **seen), np.full(len(rows), number)
 
-    return tune(runner, Effort.even(count, 1, 1.0, allowed.fewest_paths), allowed), log
+    return tune(runner, Effort.even(count, 1, 1.0, allowed.fewest_paths), allowed, doomed), log
 
 
 @pytest.mark.parametrize(
@@ -79,8 +79,8 @@ def test_more_legs_are_kept_if_they_are_cheaper_or_might_yet_help():
 def test_another_guide_is_tried_on_fine_legs_and_kept_if_sound_or_calmer():
     items = run(count=3, legs=[4, 16, 16], cv2=3, negative_share=[0, 0, 0.1])
     assert policy.wants_other_blur(items).tolist() == [False, True, False]
-    assert policy.keeps_other_blur(run(legs=16, cv2=3), run(legs=16, cv2=2))
-    assert not policy.keeps_other_blur(run(legs=16, cv2=3), run(legs=16, cv2=2, pareto_k=0.9))
+    assert policy.keeps_other_guide(run(legs=16, cv2=3), run(legs=16, cv2=2))
+    assert not policy.keeps_other_guide(run(legs=16, cv2=3), run(legs=16, cv2=2, pareto_k=0.9))
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -141,7 +141,8 @@ def test_the_tuner_keeps_within_max_points(seed):
         return {"excess": 1e7 / effort.paths, "cv2": cv2, "points": points}
 
     found, _ = tuned(respond, count, max_points=limit, points_per_leg=rate + 1, pooled=count > 7)
-    assert limit / 4 < found.spent.sum() <= limit and found.exhausted and found.missed
+    assert min(limit, 2 * policy.BRIEF_POINTS) / 4 < found.spent.sum() <= limit
+    assert found.missed and (found.exhausted or found.needed > 100 * limit)
 
 
 @pytest.mark.parametrize("max_points", [np.inf, 10**20])
@@ -157,3 +158,42 @@ def test_legs_are_found_without_a_limit_of_work(max_points):
 def test_an_unsound_pilot_cannot_ask_for_a_huge_run_at_once():
     assert policy.paths_wanted(run(excess=3e4, cv2=50), limits(), False) == 256 * 2048
     assert policy.paths_wanted(run(excess=3e4), limits(), False) > 3e4 * 2048
+
+
+def test_a_tolerance_far_out_of_reach_is_given_up_soon_with_its_price():
+    found, _ = tuned(lambda _, effort: {"excess": 1e11 / effort.paths})
+    assert found.missed and found.exhausted and found.spent.sum() < 2 * policy.BRIEF_POINTS
+    assert (
+        tuned(lambda _, e: {"excess": 1e11 / e.paths}, max_points=found.needed)[0].missed is False
+    )
+
+
+def test_a_tolerance_that_only_the_pilot_put_out_of_reach_is_met():
+    found, _ = tuned(
+        lambda _, effort: {"excess": np.where(effort.paths > 2048, 1e7, 1e10) / effort.paths}
+    )
+    assert not found.missed
+
+
+def test_little_is_spent_on_a_model_that_no_sampling_can_save():
+    found, _ = tuned(lambda _, effort: {"excess": 1e8 / effort.paths}, doomed=True)
+    assert found.missed and not found.exhausted and found.spent.sum() <= policy.BRIEF_POINTS
+
+
+def test_a_route_that_is_overlooked_gets_a_mixture_however_calm_the_weights():
+    def respond(_, effort):
+        routes = Flag.ROUTES * ((effort.legs > 1) & ~effort.mixture)
+        return {"cv2": np.where(effort.legs == 1, 5, 0.1 + effort.mixture), "flags": routes}
+
+    assert tuned(respond, blurs=(1.0, 1.5))[0].effort.mixture
+
+
+def test_the_first_legs_follow_the_pace():
+    assert policy.first_legs(np.array([1.0, 2.0]), False, limits()).tolist() == [1, 1]
+    assert policy.first_legs(np.array([1.0, 3.0, 10, 1e4]), False, limits()).tolist() == [
+        4,
+        4,
+        16,
+        64,
+    ]
+    assert policy.first_legs(np.array([9.0, *[1.0] * 500]), False, limits())[:2].tolist() == [16, 1]

@@ -97,6 +97,7 @@ def _likelihood(**options):
 ESTIMATORS = {
     "density": _density(cis.density),
     "likelihood": _likelihood(),
+    "square root": _likelihood(method=cis.Midpoint(kernel=[cis.results.Boundary(1, -1)])),
     "expectation": _mean(cis.expectation, method=cis.Midpoint(legs=1)),
     "legs": _density(cis.density, method=cis.Midpoint(legs=2)),
     "gcis": _density(cis.density, method=cis.GCIS()),
@@ -108,7 +109,10 @@ ESTIMATORS = {
 # The two studies share all their conversions with the plain density.
 MARKS = {"likelihood": [], "legs": [slow, pytest.mark.study], "gcis": [slow, pytest.mark.study]}
 NAMES = [pytest.param(name, marks=MARKS.get(name, [slow])) for name in ESTIMATORS]
-pytestmark = pytest.mark.filterwarnings("ignore:In two or more dimensions")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:In two or more dimensions"),
+    pytest.mark.usefixtures("midpoint_kernel"),
+]
 
 
 def carried_back(found, offset, factor):
@@ -124,7 +128,9 @@ def assert_same(name, plain, run, frame):
     # The paper's forward estimator is the plain mean of w f, whose noise grows with the level of f.
     if not (name == "forward" and frame.level):
         assert np.all(np.abs(value - truth) <= 0.2 * error + 2e-5), frame
-        assert np.all(np.abs(stderr - error) <= 0.3 * error + 1e-3 * (name == "likelihood")), frame
+        assert np.all(
+            np.abs(stderr - error) <= 0.3 * error + 1e-3 * (name in ("likelihood", "square root"))
+        ), frame
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -224,6 +230,7 @@ def test_an_origin_or_an_underflow_inside_the_model_is_noticed():
 
 
 @slow
+@pytest.mark.study
 def test_results_beyond_the_range_of_float32():
     with float32_only():
         tail = cis.density(OU, at(0), 0.0, 15.0, 0.1, key=KEY)

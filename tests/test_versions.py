@@ -3,11 +3,14 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
+from exact_laws import WRIGHT_FISHER, wright_fisher_density
 from reference_models import CIR, CIR2, OU, VALUES, assert_close, cir_log_density, float32_only
 
 import jaxcis as cis
 
 KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("midpoint_kernel")
 RATES = {"kappa": 0.5, "theta": 5.0, "sigma": 0.5}
 
 
@@ -26,6 +29,14 @@ def test_several_legs_on_a_named_device():
     settings = {"method": cis.Midpoint(legs=4), "devices": jax.devices()[:1]}
     estimate = cis.density(CIR, RATES, 2.0, 6.0, 4.0, key=KEY, **settings)
     assert_close(estimate, np.exp(cir_log_density(RATES, 2.0, 6.0, 4.0)), 1e-3)
+
+
+def test_the_square_root_kernel_in_segments():
+    walls = [cis.results.Boundary(0, side) for side in (-1, 1)]
+    found = cis.density(
+        WRIGHT_FISHER, (0.2, 3.0), 0.2, 1e-3, 0.3, key=KEY, method=cis.Midpoint(kernel=walls)
+    )
+    assert_close(found, wright_fisher_density((0.2, 3.0), 0.2, 1e-3, 0.3), 1e-3 * found.value)
 
 
 def test_an_expectation():

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import stats
 
 import jaxcis as cis
+from jaxcis._methods import kernel_choice
 
 DATA = cis.read_data("treasury", dt="1/12")
 X, Y, DT = DATA.values[:-1], DATA.values[1:], 1 / 12
@@ -32,8 +33,13 @@ REFERENCE = {
 }
 
 
-@functools.cache
 def fitted(name):
+    # Some modules change the choice of kernel.
+    return _fitted(name, kernel_choice.choose)
+
+
+@functools.cache
+def _fitted(name, _):
     return cis.fit(getattr(cis.models, name), DATA, key=jax.random.key(0))
 
 

@@ -2,8 +2,8 @@
 
     python docs/figures/euler_bias.py
 
-The data come from the process's known transition law, a scaled noncentral chi-square, so they owe
-nothing to either method. The fit does not use that law.
+The data come from the process's known transition law, a scaled noncentral chi-square, as NumPy
+draws it.
 """
 
 from pathlib import Path

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._analysis.result import Fit, fit_of
+from jaxcis._common import progress
 from jaxcis._common.arguments import as_key, positive_integer
 from jaxcis._data.observations import as_transitions
 from jaxcis._fitting.maximum import maximise
@@ -43,7 +44,7 @@ def fit(
 
     The likelihood has no time-discretisation error. It is estimated from simulated paths, which are
     added until the Monte Carlo error of each estimate is below 3% of its standard error. The work
-    is in float64 whatever JAX is set to, and progress goes to the "jaxcis" logger.
+    is in float64 whatever JAX is set to, and a long fit shows its progress.
 
     Args:
         sde: The model, a `jaxcis.SDE`.
@@ -91,7 +92,7 @@ def fit(
             f"optimizer must come from optax, as optax.adam(0.1) does; got {optimizer!r}."
         )
     key, limit = as_key(key), positive_integer(max_points, "max_points")
-    with float64():
+    with float64(), progress.shown():
         likelihood = TransitionLikelihood.of(sde, as_transitions(times, values), init, fixed)
         found = maximise(likelihood, key, optimizer, limit, as_devices(devices))
         value = as_documented(advised_for(found.log_likelihood, process_of(sde), np.float64))

@@ -82,12 +82,20 @@ def forecast(
     times, values = _past(state, series)
     start = np.tile(values[-1], (len(horizons), 1))
     transitions = Transition.starting_at(np.full(len(horizons), times[-1]), horizons, start)
+    method = predictive.method_for(state, transitions)
     found = [
-        _horizon(state, transitions.take([i]), levels, num_paths, jax.random.fold_in(key, i))
+        _horizon(
+            method,
+            state.params,
+            transitions.take([i]),
+            levels,
+            num_paths,
+            jax.random.fold_in(key, i),
+        )
         for i in range(len(horizons))
     ]
     quantiles, errors, flags = map(np.array, zip(*found, strict=True))
-    checks = jax.device_get(inspect(state.likelihood.process, False, state.params, transitions))
+    checks = jax.device_get(inspect(method.process, False, state.params, transitions))
     flags |= checks.verdict()
     notes = []
     if flags.any():
@@ -117,15 +125,15 @@ def _past(state: FitState, series: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _horizon(
-    state: FitState, transition: Transition, levels: np.ndarray, num_paths: int, key: Array
+    method: Any, params: Any, transition: Transition, levels: np.ndarray, num_paths: int, key: Array
 ) -> Any:
     """Quantiles, their errors and the flags, on the fewest legs that give sound weights."""
-    process, blocks = state.likelihood.process, -(-num_paths // predictive.BLOCK)
+    blocks = -(-num_paths // predictive.BLOCK)
 
     @functools.cache
     def on_legs(legs: int) -> tuple[Evidence, predictive.Paths]:
         own = jax.random.fold_in(key, legs)
-        paths = predictive.draw(process, state.params, transition, legs, blocks, own)
+        paths = predictive.draw(method, params, transition, legs, blocks, own)
         found = predictive.summary(paths.weights)
         lost = ~(np.abs(found.mean - 1) <= 5 * np.sqrt(found.variance) + 1e-3)
         evidence = Evidence.of(0.0, found)
@@ -139,7 +147,8 @@ def _horizon(
         return evidence, (paths, evidence.flags)
 
     limits = predictive.limits(np.inf, num_paths, num_paths, _MAX_LEGS)
-    paths, flags = tune(run, Effort.even(1, _FIRST_LEGS, 1.0, num_paths), limits).result
+    first = Effort.even(1, 1 if method.is_exact else _FIRST_LEGS, 1.0, num_paths)
+    paths, flags = tune(run, first, limits).result
     weight = paths.weights.value()[0]
     columns = [_quantiles(end, weight, levels) for end in np.moveaxis(paths.end[0], 2, 0)]
     quantiles, errors = np.stack(columns, -1)

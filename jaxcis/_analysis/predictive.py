@@ -12,32 +12,40 @@ import numpy as np
 from jax import Array
 
 from jaxcis._estimators.bridges import Densities
+from jaxcis._fitting.state import FitState
 from jaxcis._methods.midpoint import Midpoint, MidpointMethod
 from jaxcis._model.process import Params, Process
 from jaxcis._montecarlo.batching import in_batches, units_per_batch
 from jaxcis._montecarlo.policy import Limits
 from jaxcis._montecarlo.tally import Summary, tally
 from jaxcis._numerics import random_numbers
-from jaxcis._numerics.lanes import lanewise
-from jaxcis._numerics.tracing import shared
-from jaxcis._sampling import skeleton
-from jaxcis._sampling.transitions import FreeTransition, Transition, in_free_coordinates
+from jaxcis._sampling import chain, skeleton
+from jaxcis._sampling.bridge import Scheme
+from jaxcis._sampling.transitions import Transition
 from jaxcis._sampling.weights import Weights
 
 # A block is what one start gets at a time: replicates of so many paths, and pilot replicates.
-_REPLICATES, _SIZE, _PILOTS = 16, 32, 2
-BLOCK = _REPLICATES * _SIZE
+_REPLICATES, SIZE, _PILOTS = 16, 32, 2
+BLOCK = _REPLICATES * SIZE
 
 
 class Paths(NamedTuple):
-    """Each field has shape (starts, replicates, paths), and `end` a last axis of coordinates."""
+    """Each field has shape (starts, replicates, paths), and `end` a last axis of coordinates.
+
+    What a path leaves on an absorbing boundary is listed as a further path that ends there.
+    """
 
     end: Any
     weights: Weights
 
 
 def summary(weights: Weights) -> Summary:
-    return Densities.of(np.zeros(len(weights.factor)), tally(weights), _SIZE).summary
+    return Densities.of(np.zeros(len(weights.factor)), tally(weights), SIZE).summary
+
+
+def method_for(state: FitState, transitions: Transition) -> MidpointMethod:
+    """The fit's method, as it suits paths with a free end over these intervals."""
+    return state.likelihood.method.paced(state.params, transitions, True)[0]
 
 
 def limits(max_points: float, fewest_paths: int, most_paths: int, max_legs: int) -> Limits:
@@ -47,7 +55,7 @@ def limits(max_points: float, fewest_paths: int, most_paths: int, max_legs: int)
 
 
 def draw(
-    process: Process,
+    method: MidpointMethod,
     params: Params,
     transitions: Transition,
     legs: int,
@@ -64,15 +72,18 @@ def draw(
 
     def run(ids: np.ndarray, _: int) -> Paths:
         own = transitions.take(ids // blocks)
-        return _blocks(process, legs, params, own, axis, key, ids.astype(np.int32))
+        return _blocks(
+            method.process, method.scheme, legs, params, own, axis, key, ids.astype(np.int32)
+        )
 
     found = in_batches(run, len(transitions.t) * blocks, units_per_batch(BLOCK * legs, None))
     return jax.tree.map(lambda x: x.reshape(len(transitions.t), -1, *x.shape[2:]), found)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=range(3))
 def _blocks(
     process: Process,
+    scheme: Scheme,
     legs: int,
     params: Params,
     transitions: Transition,
@@ -81,44 +92,47 @@ def _blocks(
     ids: Array,
 ) -> Paths:
     count, each = len(ids), _REPLICATES + _PILOTS
-    common = shared(params)
-    moves = lanewise(lambda transition: in_free_coordinates(process, params, transition)[0])(
-        transitions
-    )
     names = (jnp.repeat(ids, each), jnp.tile(jnp.arange(each), count))
-    stream = random_numbers.streams(key, names, jnp.arange(_SIZE), _SIZE)
-    stream = jax.tree.map(lambda x: x.reshape(-1, 1), stream)
+    stream = random_numbers.streams(key, names, jnp.arange(SIZE), SIZE)
+    stream = jax.tree.map(lambda x: x.reshape(count, -1), stream)
+    z, absorbed = chain.first_states(process, params, transitions.x[:, None])
     # Given a start shared by many paths, XLA hoists it through one leg so slowly that it complains.
-    starts = jax.lax.optimization_barrier(
-        jax.tree.map(lambda x: jnp.repeat(x, each * _SIZE, 0), moves)
-    )
-    drawn = (*skeleton.draw(process, common, starts, None, legs, stream), stream)
-    drawn = jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[2:]), drawn)
-    pilot = jax.tree.map(lambda x: x[:, BLOCK:], drawn[0])
-    path, log_density, stream = jax.tree.map(lambda x: x[:, :BLOCK], drawn)
+    z = jax.lax.optimization_barrier(jnp.repeat(z, each * SIZE, 1))
+    place = (transitions.t, transitions.duration[:, None], z)
+    drawn = skeleton.draw_free(process, scheme, params, *place, legs, stream)
+    pilot = (drawn.legs.x + drawn.legs.step)[:, -1, BLOCK:]
+    drawn = jax.tree.map(lambda x: x[:, :, :BLOCK], drawn)
+    stream = jax.tree.map(lambda x: x[:, :BLOCK], stream)
 
     # Moving a draw by an amount that does not depend on it leaves its density as it was.
-    ends = pilot.x[:, :, -1] + pilot.step[:, :, -1]
-    shift = jax.vmap(functools.partial(_shift, process, params, axis))(ends, moves, transitions.y)
-    shift = jnp.where(axis.any(), shift, 0)[:, None, None] / legs
-    path = path._replace(x=path.x + shift * jnp.arange(legs)[:, None], step=path.step + shift)
-    scheme = MidpointMethod(process, Midpoint()).scheme
-    weights = skeleton.weigh(process, scheme, common, path, log_density, stream)
-    paths = Paths(skeleton.end_states(process, params, path), weights)
-    return jax.tree.map(lambda x: x.reshape(count, _REPLICATES, _SIZE, *x.shape[2:]), paths)
+    shift = jax.vmap(functools.partial(_shift, process, params, axis))(pilot, transitions.y)
+    steered = axis.any() & ~process.on_boundary(transitions.y).any(1, keepdims=True)
+    shift = jnp.where(steered, shift, 0)[:, None, None] / legs
+    x, step = drawn.legs.x + shift * jnp.arange(legs)[:, None, None], drawn.legs.step + shift
+    drawn = drawn._replace(legs=drawn.legs._replace(x=x, step=step))
+    found = chain.weigh_free(process, scheme, params, drawn, legs, stream, absorbed)
+    ends = Paths(chain.end_states(process, params, drawn, legs), found.weights)
+    parts = [ends]
+    for k, wall in enumerate(chain.wall_states(process, z.dtype) if process.absorbing else ()):
+        weights = Weights.ones(found.atoms.shape[:-1], z.dtype)._replace(factor=found.atoms[..., k])
+        parts.append(Paths(jnp.broadcast_to(wall, ends.end.shape), weights))
+
+    def by_replicate(*each: Array) -> Array:
+        return jnp.concatenate([x.reshape(count, _REPLICATES, SIZE, *x.shape[3:]) for x in each], 2)
+
+    return jax.tree.map(by_replicate, *parts)
 
 
-def _shift(
-    process: Process, params: Params, axis: Array, ends: Array, move: FreeTransition, y: Array
-) -> Any:
-    """From the mean of `ends` to their regression on the chosen coordinate, at its value in `y`."""
-    centre = ends.mean(0)
+def _shift(process: Process, params: Params, axis: Array, ends: Array, y: Array) -> Any:
+    """From the middle of `ends` to their regression on the chosen coordinate, read at `y`."""
+    # Near a wall the logarithms have so long a tail that their mean is no typical value.
+    middle = functools.partial(jnp.median if process.boundaries else jnp.mean, axis=0)
     if len(y) == 1:
-        return move.x + move.step - centre
+        return process.free_state(y, params) - middle(ends)
 
     def chosen(x: Array) -> Array:
-        return axis @ dataclasses.replace(process, coordinates=None).to_free(x, params)
+        return axis @ dataclasses.replace(process, coordinates=None).free_state(x, params)
 
     seen = jax.vmap(lambda z: chosen(process.from_free(z, params)))(ends)
     centred = seen - seen.mean()
-    return centred @ (ends - centre) / (centred @ centred) * (chosen(y) - seen.mean())
+    return centred @ (ends - ends.mean(0)) / (centred @ centred) * (chosen(y) - middle(seen))

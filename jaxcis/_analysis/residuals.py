@@ -2,7 +2,8 @@
 
 The residual of a move from x to y is u = P(X ≤ y | x), or its normal score Φ⁻¹(u). Under the model
 the u are independent and uniform (Rosenblatt, 1952). Each is estimated from weighted paths that are
-steered towards y, so that even a far tail is resolved.
+steered towards y, so that even a far tail is resolved. An observation on an absorbing boundary has
+a probability of its own, and its u is drawn uniformly from the range that this takes up.
 """
 
 from __future__ import annotations
@@ -142,7 +143,13 @@ def residuals(state: FitState, key: Array) -> Residuals:
 
 def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
     """One coordinate's normal scores, their errors and their flags."""
-    transitions, process = state.likelihood.transitions, state.likelihood.process
+    transitions = state.likelihood.transitions
+    method = predictive.method_for(state, transitions)
+    ties = (
+        np.asarray(jax.random.uniform(key, transitions.t.shape))
+        if method.process.absorbing
+        else np.ones(len(transitions.t))
+    )
 
     def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
         normal, error = np.empty((2, len(rows)))
@@ -154,9 +161,11 @@ def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
                 (int(effort.legs[part[0]]), int(blocks[part[0]])),
             )
             paths = predictive.draw(
-                process, state.params, own, *size, jax.random.fold_in(fresh, i), axis
+                method, state.params, own, *size, jax.random.fold_in(fresh, i), axis
             )
-            normal[part], error[part], flags[part] = _scores(paths, own.y[:, axis], axis)
+            normal[part], error[part], flags[part] = _scores(
+                paths, own.y[:, axis], axis, ties[rows[part]]
+            )
             points[part] = paths.weights.points.sum((1, 2))
         # Half of the steered paths miss the tail, so the weights vary however good the legs are.
         # They count as wild only where more paths would not, or did not, suffice.
@@ -181,19 +190,26 @@ def _alike(legs: np.ndarray, blocks: np.ndarray) -> Iterator[np.ndarray]:
             yield same[ids[:real]]
 
 
-def _scores(paths: predictive.Paths, y: np.ndarray, axis: int) -> tuple[np.ndarray, ...]:
-    """From the smaller of the two tails, which the steered paths resolve the better."""
+def _scores(
+    paths: predictive.Paths, y: np.ndarray, axis: int, ties: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """From the smaller of the two tails, which the steered paths resolve the better.
+
+    `ties` is the share of any probability at `y` itself that counts as below it.
+    """
     from scipy import special
 
     end, tails = paths.end[..., axis], []
-    for beyond in (~(end > y[:, None, None]), ~(end <= y[:, None, None])):
-        logs = np.where(beyond, paths.weights.log_scale, -np.inf)
+    y, ties = y[:, None, None], ties[:, None, None]
+    for outside, tie in ((end > y, ties), (end < y, 1 - ties)):
+        share = np.where(end == y, tie, ~outside)
+        logs = np.where(share > 0, paths.weights.log_scale, -np.inf)
         top = logs.max((1, 2))
-        factor = np.where(beyond, paths.weights.factor, 0)
+        factor = np.where(share > 0, share * paths.weights.factor, 0)
         weights = paths.weights._replace(log_scale=logs - top[:, None, None], factor=factor)
         found, weight = predictive.summary(weights), weights.value()
         # Stratified replicates can all agree on a count that is off by one path.
-        grain = np.abs(weight).max((1, 2)) / weight[0].size
+        grain = np.abs(weight).max((1, 2)) / (end.shape[1] * predictive.SIZE)
         relative = standard_error(found.variance, end.shape[1] - 1, grain) / found.mean
         tails.append((top + np.log(found.mean), relative, found.diagnostics.flags))
     lower = tails[0][0] < np.nan_to_num(tails[1][0], nan=np.inf)

@@ -27,8 +27,13 @@ from jaxcis._sampling.transitions import Transition
 _PROBES = 16
 
 
+def typical_start(x0: Any) -> Any:
+    """`x0`, or some draws of it if it is a function."""
+    return _probes(hashable(x0)) if callable(x0) else x0
+
+
 def dtype_of(x0: Any) -> np.dtype:
-    return working_dtype(_probes(hashable(x0)) if callable(x0) else x0)
+    return working_dtype(typical_start(x0))
 
 
 def as_initial_condition(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 import math
 import numbers
@@ -16,6 +17,7 @@ from jax import Array
 from jaxcis._common.arguments import as_key, as_numbers, positive_integer
 from jaxcis._data.observations import ObservedTransitions, as_transitions
 from jaxcis._model.process import Params, Process
+from jaxcis._model.support import Boundary
 from jaxcis._montecarlo.batching import Devices, as_devices
 from jaxcis._montecarlo.estimate import warn
 from jaxcis._montecarlo.tuning import Tolerance
@@ -121,6 +123,9 @@ def as_batch(
         )
     for name, state in (("x0", x), ("y", y)):
         check_support(process, state.reshape(-1, dim), lambda _, name=name: name)  # type: ignore[misc]
+    if process.boundaries and is_concrete((x, y)):
+        starts, ends = (each.reshape(-1, dim) for each in np.broadcast_arrays(x, y))
+        check_possible(process, starts, ends, lambda _: "y")
 
     def flat(array: Any, *tail: int) -> Any:
         xp = np if is_concrete(array) else jnp
@@ -130,16 +135,27 @@ def as_batch(
     return Transition(flat(t0), flat(duration), *(flat(each, dim) for each in (x, y, y - x))), shape
 
 
-def as_series(
-    process: Process, times: Any, values: Any
-) -> tuple[Callable[[np.dtype], Transition], Callable[[int], str]]:
-    """The transitions in the data, traced or not, for any precision; and a way to name each."""
+class Series(NamedTuple):
+    """Data, traced or not, before any model has looked at them."""
+
+    t0: Any
+    x: Any
+    """The times and the states that the transitions start from."""
+    checked: Callable[[Process], tuple[Callable[[np.dtype], Transition], Callable[[int], str]]]
+    """Gives the transitions for any precision, and a way to name each."""
+
+
+def as_series(times: Any, values: Any) -> Series:
     if is_concrete((times, values)):
         data = as_transitions(times, values)
         for text in data.warnings:
             warn(text, UserWarning)
-        check_observations(process, data)
-        return functools.partial(observed, data), lambda i: f"At {data.row(i, True)}"
+
+        def checked(process: Process) -> Any:
+            check_observations(process, data)
+            return functools.partial(observed, data), lambda i: data.row(i, True)
+
+        return Series(data.t0, data.x, checked)
     times, values = as_numbers(times, "times"), as_numbers(values, "values")
     values = values[:, None] if values.ndim == 1 else values
     if values.ndim != 2 or len(values) < 2 or times.shape not in ((), values.shape[:1]):
@@ -149,7 +165,11 @@ def as_series(
         )
     times = times * np.arange(len(values)) if times.ndim == 0 else times
     ends = (values[:-1], values[1:], times[1:], times[:-1])
-    return lambda dtype: as_batch(process, *ends, dtype)[0], lambda i: f"At index {i + 1}"
+
+    def traced(process: Process) -> Any:
+        return lambda dtype: as_batch(process, *ends, dtype)[0], lambda i: f"index {i + 1}"
+
+    return Series(times, values, traced)
 
 
 def observed(data: ObservedTransitions, dtype: Any) -> Transition:
@@ -157,14 +177,52 @@ def observed(data: ObservedTransitions, dtype: Any) -> Transition:
     return Transition(*(each.astype(dtype) for each in fields))
 
 
-def check_observations(process: Process, data: ObservedTransitions) -> None:
+def check_observations(process: Process, data: ObservedTransitions, closed: bool = False) -> None:
+    """If `closed`, any observation may lie on a finite end of the support."""
+    if closed:
+        intervals = enumerate(process.intervals(data.x.shape[1]))
+        ends = tuple(Boundary(i, side) for i, _ in intervals for side in (-1, 1))
+        process = dataclasses.replace(process, boundaries=ends)
     check_support(process, data.x, lambda i: f"The observation at {data.row(i, False)}")
     check_support(process, data.y, lambda i: f"The observation at {data.row(i, True)}")
+    if not closed:
+        check_possible(process, data.x, data.y, lambda i: f"The observation at {data.row(i, True)}")
+
+
+def is_impossible(process: Process, x: Any, y: Any) -> Any:
+    """For each coordinate, whether a move ends on a reflecting wall or leaves an absorbing one."""
+    start, end = process.on_boundary(x), process.on_boundary(y)
+    resting = [
+        np.array([each.side for each in process.absorbing]) == v[..., None] for v in (start, end)
+    ]
+    return ((end != 0) & ~resting[1].any(-1)) | (resting[0].any(-1) & (end != start))
+
+
+def check_possible(process: Process, x: Any, y: Any, name: Callable[[int], str]) -> None:
+    for row, k in np.argwhere(is_impossible(process, x, y))[:1]:
+        where, interval = f" in coordinate {k}" * (x.shape[1] > 1), process.intervals(x.shape[1])[k]
+        if any(each.side == process.on_boundary(x[row])[k] for each in process.absorbing):
+            raise ValueError(
+                f"{name(row)} has the value {y[row, k]:g}, but the process was at {x[row, k]:g} "
+                "before, where its drift and its noise vanish, so it cannot leave. Correct the "
+                "value, or use a model whose drift leads away from that boundary."
+            )
+        raise ValueError(
+            f"{name(row)} has the value {y[row, k]:g}{where}, outside the model's support "
+            f"{interval}: the process does not stay on that boundary, so the density there is zero "
+            "or infinite. If the value was rounded, replace it by half the rounding unit, or mark "
+            "it as missing."
+        )
 
 
 def check_support(process: Process, states: Any, name: Callable[[int], str]) -> None:
+    """A state may lie on a square-root boundary."""
     for k, interval in enumerate(process.intervals(states.shape[1])):
-        if is_concrete(states) and not (inside := interval.contains(states[:, k])).all():
+        if not is_concrete(states):
+            return
+        if not (
+            inside := interval.contains(states[:, k]) | (process.on_boundary(states)[:, k] != 0)
+        ).all():
             row = int(np.argmin(inside))
             where = f" in coordinate {k}" if states.shape[1] > 1 else ""
             raise ValueError(

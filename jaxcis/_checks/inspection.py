@@ -16,6 +16,8 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks import derivatives
+from jaxcis._checks.inputs import is_impossible
+from jaxcis._checks.limits import away_from_walls, check_walls
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
 from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._montecarlo.flags import Flag, flag_if
@@ -69,24 +71,39 @@ def inspect(
 
     `differentiates` says whether the method takes derivatives of the coefficients.
     """
+    walled, process = process, dataclasses.replace(process, boundaries=())
     _require_columns(process, params, transitions)
-    transitions = jax.lax.stop_gradient(transitions)
+    transitions, impossible = jax.lax.stop_gradient(transitions), False
+    ends = transitions.y
+    if walled.boundaries:
+        impossible = is_impossible(walled, transitions.x, transitions.y).any(1) & pinned
+        transitions = _off_the_walls(walled, jax.lax.stop_gradient(params), transitions)
     shared = _derivative_faults(process, params, transitions, differentiates)
     params = jax.lax.stop_gradient(params)
     # Boundaries belong to the support, whatever coordinates the user samples in.
     plain = dataclasses.replace(process, coordinates=None)
 
-    def examine(transition: Transition) -> ModelChecks:
+    def examine(transition: Transition, end: Array) -> ModelChecks:
         def at(t: Array, x: Array) -> tuple[Array, Array, Array]:
             error = rounding_error(process, params, transition.t, transition.duration, x, rounded)
             faults = _faults(process, params, t, transition.duration, x)
-            return faults, _distances(plain, params, t, x), error
+            handled: dict[tuple[int, int], Array] = {}
+            if walled.boundaries:
+                handled, wrong, more = check_walls(
+                    walled, params, t, transition.duration, x, end if pinned else None
+                )
+                faults, error = faults | flag_if(wrong & (faults == 0), Flag.BOUNDARY), error + more
+            return faults, _distances(plain, params, t, x, handled), error
 
-        times = transition.t + jnp.arange(2) * transition.duration
-        flags, distances, errors = jax.vmap(at)(times, jnp.stack([transition.x, transition.y]))
+        # A boundary can change its kind in between, as under a seasonal drift.
+        shares = np.array([0, 1, 0.382][: 2 + bool(walled.boundaries)], transition.x.dtype)
+        times = transition.t + shares * transition.duration
+        states = jnp.stack([transition.x, transition.y, transition.x][: len(shares)])
+        flags, distances, errors = jax.vmap(at)(times, states)
+        distances = jnp.minimum(distances[:2], distances[-1] if walled.boundaries else np.inf)
         timed = jnp.isfinite(times[1]) & (transition.duration > 0)
         exponent = distances[0] * distances[1] * (2 if pinned else 0.5) / transition.duration
-        flags = flags[0] | flags[1]
+        flags = flags[0] | flags[1] | flags[-1]
         flags |= flag_if((flags == 0) & (errors.max() > MAX_ROUNDING), Flag.ROUNDING)
         flags = jnp.where(timed, flags, _untimed(transition, rounded))
         rounding = errors.max() * (1 + _size_of_move(process, params, transition) * pinned)
@@ -95,10 +112,19 @@ def inspect(
     batch = max(1, min(len(transitions.t), 8192 // transitions.x.shape[1] ** 3))
     batch = -(-len(transitions.t) // (rounds := -(-len(transitions.t) // batch)))
     index = np.minimum(np.arange(rounds * batch), len(transitions.t) - 1).reshape(rounds, batch)
-    found = jax.lax.map(jax.vmap(examine), jax.tree.map(lambda x: x[index], transitions))
+    rows = jax.tree.map(lambda x: x[index], (transitions, ends))
+    found = jax.lax.map(lambda each: jax.vmap(examine)(*each), rows)
     flags, risk, rounding = (each.ravel()[: len(transitions.t)] for each in found)
     shared |= flag_if(_is_rough(plain, params, transitions), Flag.ROUGH)
-    return ModelChecks(flags | shared, risk, rounding)
+    return ModelChecks(flags | shared | flag_if(impossible, Flag.OUTSIDE), risk, rounding)
+
+
+def _off_the_walls(process: Process, params: Params, transitions: Transition) -> Transition:
+    def move(each: Transition) -> Transition:
+        x, y = (away_from_walls(process, params, each.t, each.duration, v) for v in each[2:4])
+        return each._replace(x=x, y=y, change=each.change + (y - each.y) - (x - each.x))
+
+    return jax.vmap(move)(transitions)
 
 
 def _require_columns(process: Process, params: Params, transitions: Transition) -> None:
@@ -160,11 +186,11 @@ def _faults(process: Process, params: Params, t: Array, duration: Array, x: Arra
     return jnp.select([~inside, ~finite, ~regular], [np.int32(f) for f in faults], np.int32(0))
 
 
-def _distances(process: Process, params: Params, t: Array, x: Array) -> Array:
+def _distances(process: Process, params: Params, t: Array, x: Array, handled: Any) -> Array:
     """To each finite boundary, in units of the noise; infinite where it cannot be reached.
 
     By Feller's test a boundary is reached if it lies at a finite such distance, and the drift in
-    free coordinates points at it.
+    free coordinates points at it. One that is `handled` by the kernel counts as out of reach.
     """
     model, z = process.dynamics(params), process.to_free(x, params)
     depths = _DEPTHS.astype(x.dtype)
@@ -186,7 +212,10 @@ def _distances(process: Process, params: Params, t: Array, x: Array) -> Array:
         for side, bound in zip((-1, 1), interval, strict=True)
         if math.isfinite(bound)
     ]
-    return jax.vmap(distance)(*np.array(ends, np.int32).T) if ends else jnp.zeros(0, x.dtype)
+    if not ends:
+        return jnp.zeros(0, x.dtype)
+    safe = jnp.array([handled.get(end, False) for end in ends])
+    return jnp.where(safe, jnp.inf, jax.vmap(distance)(*np.array(ends, np.int32).T))
 
 
 def _is_rough(process: Process, params: Params, transitions: Transition) -> Array:

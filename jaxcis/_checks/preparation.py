@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -41,11 +41,12 @@ def prepare(
     transitions: Transition,
     where: Callable[[int], str],
     differentiates: bool = True,
+    rounding: Callable[[Process, Params, Transition], Any] | None = None,
 ) -> tuple[Process, Prepared]:
     """The process to sample and its inputs, with an error for bad input if it is not traced.
 
     This must run within `with_enough_precision`. `where(i)` names transition i in a message, and
-    the other arguments are those of `inspect`.
+    `rounding` gives any relative error that the method adds. The rest is as for `inspect`.
     """
     dtype, given = transitions.x.dtype, params
     rounded = Rounded(
@@ -58,6 +59,10 @@ def prepare(
         checks = inspect(
             process, pinned, params, transitions, rounded, differentiates=differentiates
         )
+    if rounding:
+        more = rounding(process, params, transitions)
+        coarse = flag_if((more > MAX_ROUNDING) & (checks.flags == 0), Flag.ROUNDING)
+        checks = checks._replace(flags=checks.flags | coarse, rounding=checks.rounding + more)
     if _out_of_range(given, dtype):
         checks = checks._replace(flags=checks.flags | flag_if(True, Flag.ROUNDING))
     widen_if(dtype, lambda: np.asarray(checks.flags) & DOUBTFUL)

@@ -18,6 +18,7 @@ from rich.console import Console
 from rich.text import Text
 
 from jaxcis._cli import cache
+from jaxcis._common import progress
 from jaxcis._common.atomic import check_writable
 from jaxcis._common.documents import to_json
 from jaxcis._common.text import printable
@@ -48,7 +49,7 @@ def working(no_cache: bool = False) -> Iterator[list[str]]:
         if ours and not cache.absorbs(str(message)) and str(message) not in collected:
             collected.append(str(message))
 
-    with _diverted(), _progress(), warnings.catch_warnings(), float64():
+    with _diverted(), _progress(), progress.shown(False), warnings.catch_warnings(), float64():
         warnings.showwarning = collect
         yield collected
 

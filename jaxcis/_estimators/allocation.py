@@ -20,13 +20,16 @@ from jax import Array
 
 from jaxcis._estimators.bridges import Densities, tally_units
 from jaxcis._methods.base import Method
-from jaxcis._methods.midpoint import REFERENCE_LEGS
+from jaxcis._methods.midpoint import REFERENCE_NODES
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
-from jaxcis._montecarlo.policy import Effort, paths_per_unit
-from jaxcis._montecarlo.tally import Tally
+from jaxcis._montecarlo.policy import STACKED_LEGS, Effort, paths_per_unit
+from jaxcis._montecarlo.tally import Tally, last_digits
+from jaxcis._montecarlo.tally import tally as tally_of
 from jaxcis._numerics.tracing import shared
+from jaxcis._sampling.reference import cut
 from jaxcis._sampling.transitions import Transition
+from jaxcis._sampling.weights import Weights
 
 # Units whose results wait on the host at one time.
 _BLOCK = 1 << 17
@@ -34,7 +37,7 @@ _BLOCK = 1 << 17
 
 @dataclass(frozen=True)
 class Job:
-    """What fixes the compiled code, but for the number of legs.
+    """What fixes the compiled code, but for whether there are legs and a mixture.
 
     With `unpack`, the parameters are a pair (vector, constants), `unpack(vector, constants)` is the
     model's pytree, and each transition's gradient in the vector is estimated too.
@@ -46,10 +49,15 @@ class Job:
     devices: Devices = None
     unpack: Callable[[Any, Any], Params] | None = None
 
-    def with_legs(self, legs: int) -> Job:
-        # The blur reaches the guide as data, so that trying another needs no compilation.
-        granule = int(paths_per_unit(self.granule, legs))
-        return dataclasses.replace(self, method=self.method.refined(legs, 1.0), granule=granule)
+    def with_legs(self, legs: int, mixture: bool) -> Job:
+        """The legs and the blur are data, so that trying others needs no compilation."""
+        if legs == 1:
+            return dataclasses.replace(self, method=self.method.refined(1, 1.0))
+        rows = legs * max(1, STACKED_LEGS // legs)
+        method = dataclasses.replace(self.method.refined(rows, 1.0, mixture), stacked=True)  # type: ignore[call-arg]
+        return dataclasses.replace(
+            self, method=method, granule=int(paths_per_unit(self.granule, legs))
+        )
 
 
 class Outcome(NamedTuple):
@@ -58,6 +66,14 @@ class Outcome(NamedTuple):
     """(n, p) gradients of the log-densities."""
     score_noise: np.ndarray
     """(n, p, p) their Monte Carlo covariance."""
+
+    @classmethod
+    def exactly(cls, logs: np.ndarray, score: np.ndarray) -> Outcome:
+        """For densities that needed no sampling: two replicates of one path, of weight one."""
+        ones = Weights(*(np.full((len(logs), 2, 1), each) for each in (0.0, 1.0, 1, True)))
+        # Rounding takes the place of the noise.
+        noise = (last_digits(score) ** 2)[..., None] * np.eye(score.shape[1])
+        return cls(Densities.of(logs, tally_of(ones), 1), score, noise)
 
 
 @dataclass(frozen=True)
@@ -69,7 +85,7 @@ class Allocation:
     transitions: Transition
     effort: Effort
     key: Array
-    _references: dict[int, Any] = field(default_factory=dict, init=False)
+    _references: dict[tuple[int, bool], Any] = field(default_factory=dict, init=False)
 
     def take(self, rows: np.ndarray) -> Allocation:
         effort = Effort(*(each[rows] for each in self.effort))
@@ -80,36 +96,43 @@ class Allocation:
         with np.errstate(all="ignore"):
             classes = [
                 each
-                for legs in np.unique(self.effort.legs)
-                for each in self._run_legs(int(legs), params)
+                for legs, mixture in np.unique([self.effort.legs, self.effort.mixture], axis=1).T
+                for each in self._run_legs(int(legs), bool(mixture), params)
             ]
         rows, parts = zip(*classes, strict=True)
         order = np.argsort(np.concatenate(rows))
         return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
 
-    def _run_legs(self, legs: int, params: Any) -> Iterator[tuple[np.ndarray, Outcome]]:
+    def _run_legs(
+        self, legs: int, mixture: bool, params: Any
+    ) -> Iterator[tuple[np.ndarray, Outcome]]:
         """The transitions with `legs` legs, in classes with equal numbers of paths."""
-        job, rows = self.job.with_legs(legs), np.flatnonzero(self.effort.legs == legs)
+        job = self.job.with_legs(legs, mixture)
+        rows = np.flatnonzero((self.effort.legs == legs) & (self.effort.mixture == mixture))
+        reference = self._reference(job.method, rows, (legs, mixture)) if legs > 1 else None
+        faults = np.broadcast_to(job.method.faults(reference), rows.shape)
+        pieces = reference and cut(reference, legs)
         counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
         layouts = np.array([job.method.layout(int(n), job.granule) for n in counts])
         order = np.argsort(kind, kind="stable")
         replicates, size = layouts[kind[order]].T
         own = (np.repeat(order, replicates), _places(replicates), np.repeat(size, replicates))
-        results, start = self._replicates(job, params, rows, *own), 0
+        results, start = self._replicates(job, params, rows, pieces, *own), 0
         for k, (count, paths) in enumerate(layouts):
             which = rows[kind == k]
             end = start + len(which) * count
             shape, part = (len(which), count), slice(start, end)
             block = jax.tree.map(lambda x, s=shape, p=part: x[p].reshape(s + x.shape[1:]), results)
-            yield which, _outcome(int(paths), *block)
+            yield which, _outcome(int(paths), faults[kind == k], *block)
             start = end
 
     def _replicates(
-        self, job: Job, params: Any, rows: Any, place: Any, number: Any, size: Any
+        self, job: Job, params: Any, rows: Any, pieces: Any, place: Any, number: Any, size: Any
     ) -> Any:
         """Log-scale, tally and gradient of replicate `number` of transition `rows[place]`."""
-        width = units_per_batch(job.granule * job.method.load(), job.devices)
-        references, units = self._reference(job.method, rows), size // job.granule
+        legs, stack = 1 if pieces is None else pieces.number.shape[1], job.method.load()
+        width = units_per_batch(job.granule * stack, job.devices) * stack // legs
+        units = size // job.granule
 
         def run_block(block: np.ndarray) -> Any:
             owner, offset = np.repeat(block, units[block]), job.granule * _places(units[block])
@@ -119,33 +142,35 @@ class Allocation:
                 address = np.stack([row, number[own], offset[ids], size[own]], 1).astype(np.int32)
                 # A replicate of size zero is never started, so padding costs nothing.
                 address[real:, 3] = 0
-                reference = jax.tree.map(lambda x: x[place[own]], references)
-                inputs = (address, self.transitions.take(row), reference)
+                # In the chunk each leg of a unit has a row of its own.
+                piece = jax.tree.map(lambda x: x[place[own]].reshape(-1, *x.shape[2:]), pieces)
+                inputs = (address.repeat(legs, 0), self.transitions.take(row.repeat(legs)), piece)
                 return _chunk(job, params, self.key, inputs)
 
-            return _merge(np.flatnonzero(offset == 0), *in_batches(run_chunk, len(owner), width))
+            found = in_batches(run_chunk, len(owner), width, legs)
+            return _merge(legs * np.flatnonzero(offset == 0), *found)
 
-        cuts = np.flatnonzero(np.diff(units.cumsum() // _BLOCK)) + 1
+        cuts = np.flatnonzero(np.diff(legs * units.cumsum() // _BLOCK)) + 1
         merged = map(run_block, np.split(np.arange(len(place)), cuts))
         return jax.tree.map(lambda *each: np.concatenate(each), *merged)
 
-    def _reference(self, method: Method, rows: np.ndarray) -> Any:
-        legs = method.load()
-        if legs > 1 and legs not in self._references:
+    def _reference(self, method: Any, rows: np.ndarray, name: tuple[int, bool]) -> Any:
+        if name not in self._references:
             params = self.job.unpack(*self.params) if self.job.unpack else self.params
 
             def find(ids: np.ndarray, _: int) -> Any:
                 own = rows[ids]
                 return method.reference(params, self.transitions.take(own), self.effort.blur[own])
 
-            self._references[legs] = in_batches(find, len(rows), max(1, REFERENCE_LEGS // legs))
-        return self._references.get(legs)
+            width = max(1, REFERENCE_NODES // method.nodes)
+            self._references[name] = in_batches(find, len(rows), width)
+        return self._references[name]
 
 
 def hardest(method: Method, effort: Effort) -> Method:
     """`method` with the settings of the transition that needs the most effort."""
     row = np.lexsort((effort.paths, effort.legs))[-1]
-    return method.refined(effort.legs[row], effort.blur[row])
+    return method.refined(effort.legs[row], effort.blur[row], bool(effort.mixture.any()))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -190,10 +215,10 @@ def _merge(first: np.ndarray, log_scale: Any, tally: Tally, gradient: Any) -> An
     return log_scale[first], tally.merged(first), np.add.reduceat(gradient, first)
 
 
-def _outcome(size: int, log_scale: Any, tally: Tally, gradient: Any) -> Outcome:
+def _outcome(size: int, faults: Any, log_scale: Any, tally: Tally, gradient: Any) -> Outcome:
     count, total = log_scale.shape[1], tally.total.sum(1)[:, None]
     score = gradient.sum(1) / total
     # The score is a ratio of two means, whose error is to first order the mean of these.
     errors = (gradient - score[:, None] * tally.total[..., None]) / total[..., None]
     noise = np.einsum("nri,nrj->nij", errors, errors) * count / (count - 1)
-    return Outcome(Densities.of(log_scale[:, 0], tally, size), score, noise)
+    return Outcome(Densities.of(log_scale[:, 0], tally, size, faults), score, noise)

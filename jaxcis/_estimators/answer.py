@@ -7,7 +7,14 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxcis._methods.base import Method
-from jaxcis._montecarlo.estimate import Estimate, advised_for, announce, remedies_of, with_remedies
+from jaxcis._montecarlo.estimate import (
+    Estimate,
+    advised_for,
+    announce,
+    remedies_of,
+    with_place,
+    with_remedies,
+)
 from jaxcis._montecarlo.precision import with_enough_precision
 
 
@@ -20,7 +27,8 @@ def answer(
         found = attempt(dtype)
         # A run to a tolerance has brought its own remedies.
         if not remedies_of(found).uneven:
-            found = with_remedies(found, method.remedies(found.num_paths, estimator))
+            own = with_remedies(found, method.remedies(found.num_paths, estimator))
+            found = with_place(own, remedies_of(found).place)
         return advised_for(found, method.process, dtype)
 
     return announce(with_enough_precision(advised, dtype))

@@ -30,6 +30,9 @@ from jaxcis._numerics.random_numbers import Stream
 from jaxcis._numerics.tracing import detached, namespace, shared
 from jaxcis._sampling.transitions import Transition, in_free_coordinates
 
+# Above this relative variance, the second-order correction of a logarithm no longer suffices.
+MAX_RELATIVE_VARIANCE = 0.1
+
 
 class Densities(NamedTuple):
     """For each transition the density `summary.mean × exp(log_scale)`."""
@@ -39,11 +42,11 @@ class Densities(NamedTuple):
     replicates: Any
 
     @classmethod
-    def of(cls, log_scale: Any, tallies: Tally, size: int) -> Densities:
+    def of(cls, log_scale: Any, tallies: Tally, size: int, faults: Any = 0) -> Densities:
         """From tallies of shape (transitions, replicates), each of `size` paths."""
         summary, xp = summarise(tallies, size), namespace(log_scale)
         flags = summary.diagnostics.flags | flag_if(summary.mean <= 0, Flag.NONPOSITIVE)
-        flags |= flag_if(~xp.isfinite(log_scale), Flag.NONFINITE)
+        flags |= flag_if(~xp.isfinite(log_scale), Flag.NONFINITE) | faults
         summary = summary._replace(diagnostics=summary.diagnostics._replace(flags=flags))
         return cls(log_scale, summary, np.full(log_scale.shape, tallies.total.shape[-1], np.int32))
 
@@ -56,6 +59,11 @@ class Densities(NamedTuple):
         """NaN where an estimate is not positive. As a factor, the NaN reaches a gradient too."""
         xp, mean = namespace(self.log_scale), self.summary.mean
         return self.log_scale + xp.log(mean * xp.where(mean > 0, 1, np.nan))
+
+    def faults(self, checks: ModelChecks) -> Any:
+        """Each transition's flags, as a term of a log-likelihood."""
+        noisy = flag_if(self.relative_variance > MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
+        return self.summary.diagnostics.flags | noisy | checks.verdict()
 
     def rounding(self, checks: ModelChecks) -> Any:
         """The rounding error, relative to the density."""
@@ -108,14 +116,15 @@ def densities(
     own = (transitions, reference or method.reference(params, transitions))
     out = map_units(units, (params, own, key), count * replicates, size * method.load(), devices)
     log_scale, tallies = jax.tree.map(lambda x: x.reshape(count, replicates), out)
-    return Densities.of(log_scale[:, 0], tallies, size)
+    return Densities.of(log_scale[:, 0], tallies, size, method.faults(own[1]))
 
 
 def prepared(
     method: Method, params: Params, transitions: Transition, where: Callable[[int], str]
 ) -> tuple[Method, Prepared]:
     """The method and its inputs after `prepare`."""
-    process, call = prepare(method.process, True, params, transitions, where, method.differentiates)
+    checks = (method.differentiates, method.rounding(transitions.x.shape[1]))
+    process, call = prepare(method.process, True, params, transitions, where, *checks)
     return dataclasses.replace(method, process=process), call
 
 
@@ -128,9 +137,11 @@ def fixed(
     num_paths: int,
     devices: Devices,
     call: Prepared,
-) -> Estimate:
-    """`reduce` of the `densities`, as an estimate of that shape."""
+) -> tuple[Estimate, Array]:
+    """`reduce` of the `densities`, as an estimate of that shape; and each transition's faults."""
     found = densities(method, num_paths, devices, call.params, call.transitions, key)
     estimate = jax.tree.map(lambda x: x.reshape(shape), reduce(found, call.checks))
     used = method.layout(num_paths).paths
-    return dataclasses.replace(estimate, method=method.settings, num_paths=used)
+    return dataclasses.replace(estimate, method=method.settings, num_paths=used), found.faults(
+        call.checks
+    )

@@ -116,6 +116,7 @@ def estimate_density(
     method: Method, resources: Resources, params: Params, x0: Any, y: Any, t: Any, t0: Any
 ) -> Estimate:
     """`density` by any method."""
+    method = method.suited(params, t0, x0, False)
 
     def attempt(dtype: np.dtype) -> Estimate:
         transitions, shape = inputs.as_batch(method.process, x0, y, t, t0, dtype)
@@ -123,14 +124,15 @@ def estimate_density(
         if resources.tuned:
             found = _tuned(ready, resources, call)
             return jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
-        return bridges.fixed(ready, _estimate, shape, *resources, call)
+        return bridges.fixed(ready, _estimate, shape, *resources, call)[0]
 
     return answer(attempt, method, "density", working_dtype(x0, y))
 
 
 def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
     (key, tolerance, devices), (params, transitions, checks) = resources, call
-    first, limits = method.tuning(len(transitions.t), tolerance.max_points)
+    method, pace = method.paced(params, transitions, False)
+    first, limits = method.tuning(len(transitions.t), tolerance.max_points, pace=pace)
     job, checks = Job(method, limits.granule, devices), jax.device_get(checks)
 
     def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Estimate]:
@@ -146,7 +148,7 @@ def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
             excess, found.summary._replace(diagnostics=estimate.diagnostics)
         ), estimate
 
-    search = tune(run, first, limits)
+    search = tune(run, first, limits, bool(checks.verdict().all()))
     paths = method.layout(int(search.effort.paths.max()), limits.granule).paths
     settings = hardest(method, search.effort).settings
     return search.judged(

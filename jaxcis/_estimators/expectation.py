@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcis._checks import inputs
-from jaxcis._checks.initial import dtype_of
+from jaxcis._checks.initial import dtype_of, typical_start
 from jaxcis._checks.inputs import Resources
 from jaxcis._common.arguments import hashable
 from jaxcis._estimators import means
@@ -20,12 +23,16 @@ from jaxcis._methods.base import Function, Method
 from jaxcis._methods.cis import CIS
 from jaxcis._methods.markov import MarkovProcess
 from jaxcis._methods.midpoint import Midpoint
-from jaxcis._model.process import Params
+from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE
 from jaxcis._montecarlo.estimate import Estimate
+from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.tuning import MAX_POINTS
 from jaxcis._numerics import meshes
-from jaxcis._numerics.discontinuities import guard_closure
+from jaxcis._numerics.discontinuities import guard_closure, jumps_in_argument, refuse_gradient
+from jaxcis._numerics.tracing import is_concrete
+from jaxcis._sampling.chain import wall_states
+from jaxcis._sampling.discount import error_at_rest
 from jaxcis._sampling.initial import InitialCondition
 
 
@@ -42,6 +49,7 @@ def expectation(
     rtol: float | None = None,
     atol: float | None = None,
     t0: Any = 0.0,
+    discount: Callable[[Any, Any, Params], Any] | None = None,
     method: Midpoint | CIS | None = None,
     max_points: int = MAX_POINTS,
     devices: Any = None,
@@ -69,6 +77,9 @@ def expectation(
             does not work under `jit`, `vmap` or `grad`.
         atol: An absolute tolerance, which may be given alone or with `rtol`.
         t0: The start time.
+        discount: A function `discount(t, x, params)` that returns a rate V, of either sign. The
+            result is then E[exp(-∫V dt) f(X)], with the integral taken along the path from `t0`
+            to `t`: a bond price if V is the short rate, or a chance of survival if it is a hazard.
         method: `Midpoint(...)`, the default, whose `legs` split each interval between end times; or
             `jaxcis.paper.CIS(...)`, for which a tolerance sets only the number of paths. A
             `MarkovProcess` always uses `CIS`.
@@ -99,7 +110,7 @@ def expectation(
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 4096)
     resources = Resources.of(key, budget, devices)
-    chosen = choice.for_expectation(sde, method, resources.tuned)
+    chosen = choice.for_expectation(sde, method, discount)
     return estimate_expectation(chosen, resources, params, f, x0, t, t0)
 
 
@@ -110,11 +121,15 @@ def estimate_expectation(
     if not callable(f):
         raise ValueError(f"f must be a function of the state; got {f!r}.")
     (key, budget, devices), f = resources, hashable(f)
+    method = method.suited(params, t0, typical_start(x0), True)
 
     def attempt(dtype: np.dtype) -> Estimate:
         job, initial, shape = means.forward_job(method, params, x0, t, t0, devices, dtype)
         if method.allows_jumps:
             _check_function(f, initial)
+        if getattr(method.process, "discount", None):
+            faults = _check_discount(job.method.process, initial)
+            initial = initial._replace(flags=initial.flags | faults)
         found = (means.tuned if resources.tuned else means.fixed)(job, f, budget, initial, key)
         value, stderr = (x if shape else x[0] for x in (found.value, found.stderr))
         return dataclasses.replace(found, value=value, stderr=stderr)
@@ -135,3 +150,45 @@ def _check_function(f: Callable[[Array], Any], initial: InitialCondition) -> Non
             f"f failed on a state of shape {initial.x.shape}: {error}\nIt must take that one "
             "argument and be written with jax.numpy."
         ) from error
+
+
+def _check_discount(process: Process, initial: InitialCondition) -> Any:
+    """Its flags. A jump leaves the value right, but has no derivative along the paths."""
+    message = (
+        "discount may jump, as x > level does, and the gradient would miss that. Write a kink with "
+        "jnp.maximum, smooth the jump, or take a part that depends only on time out of the "
+        "expectation."
+    )
+    t, x, params = given = (initial.t0, initial.x, initial.params)
+    try:
+        in_time = jumps_in_argument(lambda t: process.user_discount(t, x, params), t)
+        jumps = jumps_in_argument(lambda each: process.user_discount(*each), given)
+        guard_closure(lambda each: process.user_discount(*each), given, message, jumps)
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"discount failed on these params and a state of shape {initial.x.shape}: "
+            f"{type(error).__name__}: {error}\nIt must take (t, x, params) and be written with "
+            "jax.numpy."
+        ) from error
+    if jumps:
+        refuse_gradient(initial[:4], message)
+    if not process.absorbing:
+        return 0
+    uneven = in_time | _varies_at_rest(process, jax.lax.stop_gradient(initial))
+    if is_concrete(uneven) and uneven:
+        raise ValueError(
+            "On the absorbing boundary, discount changes too abruptly or too often in time to be "
+            "integrated. Take the part that depends only on time out of the expectation, as a "
+            "factor."
+        )
+    return flag_if(uneven, Flag.ROUGH)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _varies_at_rest(process: Process, initial: InitialCondition) -> Array:
+    dtype, spans = initial.x.dtype, jnp.diff(initial.durations, prepend=0)
+    error = jax.vmap(functools.partial(error_at_rest, process, initial.params), (None, 0, 0))
+    found = [
+        error(x, initial.t0 + initial.durations - spans, spans) for x in wall_states(process, dtype)
+    ]
+    return jnp.any(jnp.stack(found) > max(1e-8, 100 * np.finfo(dtype).eps))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,10 +25,12 @@ from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.advice import at_fault
 from jaxcis._montecarlo.estimate import (
     Diagnostics,
     Estimate,
     with_flags,
+    with_place,
 )
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits, fewest_pooled_paths
@@ -39,10 +42,7 @@ from jaxcis._montecarlo.precision import (
 from jaxcis._montecarlo.tally import count_points, last_digits, standard_error
 from jaxcis._montecarlo.tuning import MAX_POINTS, tune
 from jaxcis._numerics import meshes
-from jaxcis._numerics.tracing import namespace
-
-# Above this relative variance, the second-order correction of a logarithm no longer suffices.
-_MAX_RELATIVE_VARIANCE = 0.1
+from jaxcis._numerics.tracing import is_concrete, namespace
 
 
 @meshes.on_any_mesh
@@ -115,21 +115,31 @@ def log_likelihood(
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 32)
     chosen, resources = choice.for_density(sde, method), Resources.of(key, budget, devices)
-    transitions_in, where = inputs.as_series(chosen.process, times, values)
+    series = inputs.as_series(times, values)
+    chosen = chosen.suited(params, series.t0, series.x, False)
+    transitions_in, name = series.checked(chosen.process)
 
     def attempt(dtype: np.dtype) -> Estimate:
-        ready, call = bridges.prepared(chosen, params, transitions_in(dtype), where)
+        ready, call = bridges.prepared(
+            chosen, params, transitions_in(dtype), lambda i: f"At {name(i)}"
+        )
         if resources.tuned:
-            return jax.tree.map(jnp.asarray, _tuned(ready, resources, call))
-        return bridges.fixed(ready, sum_of_logs, (), *resources, call)
+            return jax.tree.map(jnp.asarray, _tuned(ready, resources, call, name))
+        found, faults = bridges.fixed(ready, sum_of_logs, (), *resources, call)
+        return (
+            with_place(found, at_fault(np.asarray(faults), name)) if is_concrete(faults) else found
+        )
 
     return answer(attempt, chosen, "log_likelihood", working_dtype())
 
 
-def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
+def _tuned(
+    method: Method, resources: Resources, call: Prepared, name: Callable[[int], str]
+) -> Estimate:
     (key, tolerance, devices), (params, transitions, checks) = resources, call
     count, checks = len(transitions.t), jax.device_get(checks)
-    first, limits = pooled_tuning(method, count, tolerance.max_points)
+    method, pace = method.paced(params, transitions, False)
+    first, limits = pooled_tuning(method, pace, count, tolerance.max_points)
     job = Job(method, limits.granule, devices)
     # The tolerance and the rounding error follow from the latest run of all transitions.
     allowed = rounding = np.nan
@@ -145,15 +155,17 @@ def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
         excess = log_variance(found) / allowance(allowed, rounding, transitions.x.dtype) ** 2
         return Evidence.of(excess, found.summary), found
 
-    search = tune(run, first, limits)
+    search = tune(run, first, limits, bool(checks.verdict_on_sum()))
     found = allocated_sum(search.result, checks, method, search.effort)
-    return search.judged(with_flags(found, rounding_flag(allowed, rounding)), search.spent.sum())
+    found = search.judged(with_flags(found, rounding_flag(allowed, rounding)), search.spent.sum())
+    with np.errstate(all="ignore"):
+        return with_place(found, at_fault(search.result.faults(checks), name, search.worst))
 
 
-def pooled_tuning(method: Method, count: int, max_points: int) -> tuple[Effort, Limits]:
+def pooled_tuning(method: Method, pace: Any, count: int, max_points: int) -> tuple[Effort, Limits]:
     """For `count` transitions that share one tolerance. Most need only a pair or two of paths."""
     fewest = fewest_pooled_paths(count)
-    return method.tuning(count, max_points, pooled=True, granule=2, fewest_paths=fewest)
+    return method.tuning(count, max_points, pace=pace, pooled=True, granule=2, fewest_paths=fewest)
 
 
 def log_variance(found: Densities) -> np.ndarray:
@@ -181,7 +193,7 @@ def sum_of_logs(found: Densities, checks: ModelChecks) -> Estimate:
     shares = relative / xp.where(variance > 0, variance, 1)
     degrees = 1 / xp.maximum(xp.sum(shares**2 / (found.replicates - 1).astype(logs.dtype)), 1e-6)
     error = standard_error(variance, degrees, _rounding(logs, checks))
-    flags = each.flags | flag_if(relative > _MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
+    flags = each.flags | flag_if(relative > bridges.MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
     flags = xp.bitwise_or.reduce(flags) | checks.verdict_on_sum(error)
     diagnostics = Diagnostics(
         pareto_k=each.pareto_k.max(),

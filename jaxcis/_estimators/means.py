@@ -28,6 +28,7 @@ from jaxcis._montecarlo.tally import Summary, Tally, tally
 from jaxcis._montecarlo.tuning import Tolerance, tune
 from jaxcis._numerics.random_numbers import Stream
 from jaxcis._sampling.initial import InitialCondition, InitialLaw
+from jaxcis._sampling.transitions import Transition
 
 
 class ForwardJob(NamedTuple):
@@ -81,8 +82,10 @@ def fixed(
     job: ForwardJob, f: Function, num_paths: int, initial: InitialCondition, key: Array
 ) -> Estimate:
     replicates, size = job.method.layout(num_paths)
-    sums, tallies = _sums(job, f, replicates, size, initial, key, size, 0)
-    mean, summary = average(sums, tallies, size, initial.rounding, job.method.control_variate)
+    sums, tallies, plain = _sums(job, f, replicates, size, initial, key, size, 0)
+    mean, summary = average(
+        sums, tallies, plain, size, initial.rounding, job.method.control_variate
+    )
     found = with_flags(mean.estimate(summary), initial.flags)
     return dataclasses.replace(found, method=job.method.settings, num_paths=replicates * size)
 
@@ -90,8 +93,16 @@ def fixed(
 def tuned(
     job: ForwardJob, f: Function, tolerance: Tolerance, initial: InitialCondition, key: Array
 ) -> Estimate:
-    intervals = len(initial.durations)
-    first, limits = job.method.tuning(1, tolerance.max_points, blurs=(), intervals=intervals)
+    spans = np.diff(initial.durations, prepend=0).astype(initial.x.dtype)
+    start = Transition.starting_at(
+        *(np.asarray(x)[None] for x in (initial.t0, initial.durations[-1], initial.x))
+    )
+    method, pace = job.method.paced(initial.params, start, True)
+    job, pace = (
+        job._replace(method=method),
+        None if pace is None else pace * spans.max() / spans.sum(),
+    )
+    first, limits = method.tuning(1, tolerance.max_points, len(spans), pace, blurs=())
 
     def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Estimate]:
         own = job._replace(method=job.method.refined(effort.legs[0], effort.blur[0]))
@@ -102,7 +113,7 @@ def tuned(
         found = dataclasses.replace(found, method=own.method.settings, num_paths=used)
         return Evidence.of(mean.excess(tolerance), summary), found
 
-    search = tune(run, first, limits)
+    search = tune(run, first, limits, bool(initial.flags))
     found = jax.tree.map(jnp.asarray, search.judged(search.result, search.spent.sum()))
     if limits.max_legs > 1:
         return found
@@ -120,13 +131,16 @@ def _on_host(
     count = units_per_batch(largest * job.method.load(initial), job.devices) * (largest // unit)
     per = size // unit
 
-    def run(ids: np.ndarray, _: int) -> tuple[Sums, Tally]:
+    def run(ids: np.ndarray, _: int) -> tuple[Sums, Tally, Tally | None]:
         out = _sums(job, f, count, unit, initial, key, size, int(ids[0]) * per)
-        (sums, tallies), first = jax.device_get(out), np.arange(0, count, per)
-        return Sums(*(np.add.reduceat(x, first) for x in sums)), tallies.merged(first)
+        (sums, tallies, plain), first = jax.device_get(out), np.arange(0, count, per)
+        sums = Sums(*(np.add.reduceat(x, first) for x in sums))
+        return sums, tallies.merged(first), plain and plain.merged(first)
 
-    sums, tallies = in_batches(run, replicates, count // per)
-    return average(sums, tallies, size, np.asarray(initial.rounding), job.method.control_variate)
+    sums, tallies, plain = in_batches(run, replicates, count // per)
+    return average(
+        sums, tallies, plain, size, np.asarray(initial.rounding), job.method.control_variate
+    )
 
 
 @functools.partial(jax.jit, static_argnums=range(4))
@@ -139,12 +153,16 @@ def _sums(
     key: Array,
     size: Any,
     first: Any,
-) -> tuple[Sums, Tally]:
-    """Σ w f and the tally of w, for each unit and output time."""
+) -> tuple[Sums, Tally, Tally | None]:
+    """Σ w f, and the tally of w with and without any discount, for each unit and output time."""
 
-    def read(initial: InitialCondition, stream: Stream) -> tuple[Sums, Tally]:
-        weights, values = job.method.free(f, job.law, initial, stream)
+    def read(initial: InitialCondition, stream: Stream) -> tuple[Sums, Tally, Tally | None]:
+        weights, values, plain = job.method.discounted(f, job.law, initial, stream)
         chex.assert_shape(list(weights), (*stream.index.shape, len(initial.durations)))
-        return weighted(weights.value(), values, 1), tally(weights, axis=1)
+        return (
+            weighted(weights.value(), values, 1),
+            tally(weights, axis=1),
+            plain and tally(plain, axis=1),
+        )
 
     return job.map_units(read, initial, key, count, unit, size, first)

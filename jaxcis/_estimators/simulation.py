@@ -6,7 +6,9 @@ its noise is drawn, so adapting it adds no bias of its own.
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,14 +21,17 @@ from jaxcis._checks.derivatives import NO_FORWARD_MODE, has_forward_mode, wrong_
 from jaxcis._checks.preparation import beyond_float32, in_natural_units, naming_model_errors
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
 from jaxcis._common.arguments import as_key, as_numbers, positive_integer
+from jaxcis._methods import kernel_choice
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE, process_of
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.precision import widen_if, with_enough_precision, working_dtype
 from jaxcis._numerics import linalg, meshes
+from jaxcis._numerics.discontinuities import zero
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._numerics.tracing import is_concrete
+from jaxcis._sampling import near_walls
 from jaxcis._sampling.transitions import Transition
 
 # The longest interval, in units of the model's own time scale.
@@ -56,6 +61,8 @@ def simulate(
 
     The series is drawn on a finer grid by a scheme of weak order two, so the error in its
     distribution falls as 1 / substeps². Its values stay inside the support of the model.
+    A square-root boundary reflects or absorbs them. Close to one the steps are exact for an affine
+    model, have weak order one for others, and have NaN as their derivative.
 
     Args:
         sde: The model, a `jaxcis.SDE`.
@@ -74,8 +81,8 @@ def simulate(
         scalar `x0`. If `num_series` is given, there is a new first axis of that length.
 
     Raises:
-        ValueError: If the input is invalid, or a series explodes or reaches the boundary of the
-            support. Under `jit` such a series is NaN from there on. All series are NaN under `jit`
+        ValueError: If the input is invalid, or a series explodes or reaches another kind of
+            boundary. Under `jit` such a series is NaN from there on. All series are NaN under `jit`
             if float32 cannot resolve their moves; then enable float64.
 
     Example:
@@ -99,13 +106,15 @@ def simulate(
             f"x0 must have shape (d,) or (num_series, d); got {start.shape} with "
             f"num_series={num_series}."
         )
+    kernel = kernel_choice.choose(process, None, params, times, start).kernel
+    process = dataclasses.replace(process, boundaries=() if isinstance(kernel, str) else kernel)
     inputs.check_support(process, start.reshape(-1, start.shape[-1]), lambda _: "x0")
 
     def attempt(dtype: np.dtype) -> Array:
         x = jnp.broadcast_to(start.astype(dtype), (count, start.shape[-1]))
         if len(times) == 1:
             return x[:, None]
-        first = jnp.broadcast_to(x[0], (len(durations), x.shape[1]))
+        first = jnp.broadcast_to(process.off_boundary(x[0]), (len(durations), x.shape[1]))
         transitions = Transition.starting_at(
             times[:-1].astype(dtype), durations.astype(dtype), first
         )
@@ -113,7 +122,9 @@ def simulate(
             scaled, own, transitions = in_natural_units(
                 process, inputs.as_params(params, dtype), transitions
             )
-            rounding = _rounding(scaled, own, transitions, x, not is_concrete(times))
+            rounding = _rounding(
+                scaled, own, transitions, scaled.off_boundary(x), not is_concrete(times)
+            )
             widen_if(dtype, lambda: (rounding > MAX_ROUNDING) | beyond_float32(params, own))
             widen_if(dtype, lambda: _misleading(scaled, own, transitions))
             values = _series(scaled, own, x, transitions, key, float(substeps))
@@ -201,7 +212,10 @@ def _series(
             first, second = jax.random.split(jax.random.fold_in(key, taken))
             normal = jax.random.normal(first, (count, noises), dtype)
             signs = jax.random.rademacher(second, (count, noises, noises), dtype)
-            return step(walker, normal, signs), taken + 1
+            if not process.boundaries:
+                return step(walker, normal, signs), taken + 1
+            own = (process, params, end, duration, substeps, jax.random.fold_in(second, 1))
+            return _with_walls(*own, walker, lambda each: step(each, normal, signs)), taken + 1
 
         walker, _ = meshes.while_loop(
             lambda state: jnp.any(state[0].left > 0) & (state[1] < _MAX_TIME_SCALES * substeps),
@@ -213,11 +227,48 @@ def _series(
 
     def to_user(z: Array) -> Array:
         x = process.from_free(z, params)
-        return jnp.where(process.contains(x), x, jnp.nan)
+        if process.boundaries:
+            # Only what has been absorbed may be rounded onto a boundary.
+            inward, tiny = process.off_boundary(x), np.finfo(dtype).tiny
+            nearest = jnp.where(
+                x == 0, jnp.sign(inward) * tiny, jnp.nextafter(*jax.lax.stop_gradient((x, inward)))
+            )
+            x = jnp.where((process.on_boundary(x) != 0) & jnp.isfinite(z), nearest, x)
+        return jnp.where(process.contains(process.off_boundary(x)), x, jnp.nan)
 
-    z0 = jax.vmap(lambda x: process.to_free(x, params))(x0)
+    z0 = jax.vmap(lambda x: process.free_state(x, params))(x0)
+    for wall in process.absorbing:
+        z0 = jnp.where(process.on_boundary(x0) == wall.side, z0 * np.inf, z0)
     _, z = meshes.scan(interval, z0, (ends, durations, jax.random.split(key, len(ends))))
     return jnp.concatenate([x0[:, None], jax.vmap(jax.vmap(to_user), 1)(z)], axis=1)
+
+
+def _with_walls(
+    process: Process,
+    params: Params,
+    end: Array,
+    duration: Array,
+    substeps: Any,
+    key: Array,
+    walker: _Walker,
+    far_step: Callable[[_Walker], _Walker],
+) -> _Walker:
+    """`far_step`, but for the walkers that are near a square-root boundary."""
+    model, t = process.dynamics(jax.lax.stop_gradient(params)), end - walker.left
+    t, z, left = jax.lax.stop_gradient((t, *walker))
+    length = jax.vmap(lambda t, z: near_walls.step_length(model, t, z, duration, substeps))(t, z)
+    near = (length > 0) & (left > 0)
+    length = jnp.where(near, jnp.where(left < 1.01 * length, left, length), duration)
+
+    def near_step() -> Array:
+        draw = jax.vmap(functools.partial(near_walls.step, model))
+        return jax.lax.stop_gradient(draw(t, z, length, jax.random.split(key, len(z))))
+
+    moved, far = meshes.cond(near.any(), near_step, lambda: z), far_step(walker)
+    # These draws are not smooth in the parameters, and a derivative of zero would pass for true.
+    moved += zero(far.z * jnp.where(near, np.nan, 0)[:, None])
+    left = jnp.where(jnp.isnan(moved).any(1), np.nan, walker.left - length)
+    return _Walker(jnp.where(near[:, None], moved, far.z), jnp.where(near, left, far.left))
 
 
 def _step(

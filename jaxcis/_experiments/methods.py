@@ -48,7 +48,8 @@ class ConfiguredMethod(NamedTuple):
             k: v for k, v in self.table.items() if k not in ("method", "label", "model", "paths")
         }
         if name == "Midpoint":
-            return Midpoint(**{"legs": 1 if density else 8} | options)
+            settings: dict[str, Any] = {"legs": 1 if density else 8}
+            return Midpoint(**settings | options)
         if name == "Euler":
             # Stramer and Yan's balance of bias and variance, N = M².
             return Euler(options.get("steps", round(paths**0.5)))

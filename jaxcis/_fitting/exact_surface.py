@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxcis._estimators.allocation import Allocation
+from jaxcis._estimators.allocation import Allocation, Outcome
 from jaxcis._estimators.likelihood import allocated_sum
 from jaxcis._fitting import newton
 from jaxcis._fitting.likelihood import Likelihood
@@ -26,6 +26,10 @@ class ExactSurface:
     _curvature: dict[str, np.ndarray] = field(default_factory=dict, init=False)
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
+        if self.allocation.job.method.is_exact:
+            # The approximation is the likelihood itself, and is compiled already.
+            point = self.likelihood.approximation.evaluate(x)
+            return point._replace(details=Outcome.exactly(point.terms, point.scores))
         outcome = self.allocation.run((x, self.likelihood.space.full))
         # A density that is not positive makes the value -inf; the step that led there is refused.
         return Evaluation.of(x, outcome.densities.logs, outcome.score, outcome)

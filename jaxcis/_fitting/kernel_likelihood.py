@@ -22,7 +22,7 @@ from jaxcis._sampling.kernels import Kernel
 from jaxcis._sampling.transitions import Transition, in_free_coordinates
 
 # Transitions are taken in rows of this length, so that series of similar length share their code.
-_LANES = 1024
+_LANES, _SHARING_LANES = 1024, 128
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,8 @@ class _Model:
     process: Process
     kernel: Kernel
     layout: ParameterLayout
+    by_duration: bool
+    """Whether the transitions of a row have one duration."""
 
     def __call__(self, full: Array, rows: Transition, real: Array, x: Array) -> tuple[Array, Array]:
         """Minus the mean log-density, and its gradient; infinite and flat where it fails."""
@@ -45,13 +47,34 @@ class KernelLikelihood:
     """An `Approximation`, with `kernel` in place of the transition density."""
 
     def __init__(
-        self, process: Process, kernel: Kernel, space: ParameterSpace, transitions: Transition
+        self,
+        process: Process,
+        kernel: Kernel,
+        space: ParameterSpace,
+        transitions: Transition,
+        by_duration: bool = False,
     ) -> None:
-        self._model, self._space = _Model(process, kernel, space.layout), space
-        self._count = count = len(transitions.t)
-        index = np.arange(-(-count // _LANES) * _LANES).reshape(-1, _LANES)
-        self._rows = jax.device_put(transitions.take(index % count))
-        self._real = jax.device_put((index < count).astype(float))
+        """`by_duration` says that most of the kernel's work depends on nothing but the duration."""
+        count, lanes = len(transitions.t), _LANES
+        groups = np.unique(np.round(np.log(transitions.duration), 12), return_inverse=True)[1]
+        if by_duration := by_duration and (groups.max() + 1) * _SHARING_LANES <= 16 * count:
+            lanes = _SHARING_LANES
+        members = (
+            [np.flatnonzero(groups == k) for k in range(groups.max() + 1)]
+            if by_duration
+            else [np.arange(count)]
+        )
+        # Each group is repeated until it fills whole rows.
+        index = np.concatenate(
+            [np.resize(each, -(-len(each) // lanes) * lanes) for each in members]
+        )
+        self._places: Any = np.unique(index, return_index=True)[1]
+        self._model, self._space = _Model(process, kernel, space.layout, bool(by_duration)), space
+        self._rows = jax.device_put(transitions.take(index.reshape(-1, lanes)))
+        real = np.isin(np.arange(len(index)), self._places)
+        self._real = jax.device_put(real.reshape(-1, lanes).astype(float))
+        if not by_duration:
+            self._places = slice(count)
 
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -60,7 +83,7 @@ class KernelLikelihood:
     def evaluate(self, x: np.ndarray) -> Evaluation:
         logs, scores = jax.device_get(_scores(self._model, x, self._space.full, self._rows))
         return Evaluation.of(
-            x, logs.ravel()[: self._count], scores.reshape(-1, len(x))[: self._count]
+            x, logs.ravel()[self._places], scores.reshape(-1, len(x))[self._places]
         )
 
     def information(self, point: Evaluation) -> np.ndarray:
@@ -77,10 +100,21 @@ def _scores(model: _Model, x: Array, full: Array, rows: Transition) -> tuple[Arr
 
     def row(transitions: Transition) -> tuple[Array, Array]:
         def logs(vectors: Array) -> Array:
-            return lanewise(one)(jax.vmap(model.layout, (0, None))(vectors, full), transitions)
+            return lanewise(one, compact=bool(model.process.boundaries))(
+                jax.vmap(model.layout, (0, None))(vectors, full), transitions
+            )
 
         # With a copy of the parameters for each transition, one pass gives all their gradients.
         found, pull = jax.vjp(logs, jnp.tile(x, (len(transitions.t), 1)))
         return found, pull(jnp.ones_like(found))[0]
 
-    return jax.lax.map(row, rows)
+    def row_of_one_duration(transitions: Transition) -> tuple[Array, Array]:
+        own = transitions._replace(duration=transitions.duration[0])
+
+        def logs(x: Array) -> tuple[Array, Array]:
+            axes = (None, Transition(0, None, 0, 0, 0))
+            return (jax.vmap(one, axes)(model.layout(x, full), own),) * 2
+
+        return jax.jacfwd(logs, has_aux=True)(x)[::-1]
+
+    return jax.lax.map(row_of_one_duration if model.by_duration else row, rows)

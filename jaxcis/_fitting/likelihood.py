@@ -75,6 +75,12 @@ class Likelihood(Protocol):
     @property
     def approximation(self) -> Approximation: ...
 
+    def near(self, x: np.ndarray) -> Likelihood:
+        """This likelihood, or the same with an approximation that is better around `x`."""
+
+    def other_starts(self) -> list[np.ndarray]:
+        """Points to try besides the user's start, such as the model's own guess."""
+
     def refine(
         self, optimum: Optimum, aim: float, key: Array, max_points: int, devices: Devices
     ) -> Refinement:
@@ -82,6 +88,9 @@ class Likelihood(Protocol):
 
     def unbiased(self, method: Any, num_paths: int, devices: Devices) -> tuple[Draw, int]:
         """The estimator in JAX's current precision, and the flags of what that precision misses."""
+
+    def name(self, term: int) -> str:
+        """Where in the data a term ends, for messages."""
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
         """What no weight reveals, such as a kink or a boundary within reach."""

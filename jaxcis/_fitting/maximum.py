@@ -6,24 +6,22 @@ random numbers. If they do not suit the new maximum, it is sampled afresh from t
 
 from __future__ import annotations
 
-import logging
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxcis._common import progress
 from jaxcis._common.text import printable
 from jaxcis._fitting import newton
 from jaxcis._fitting.likelihood import Likelihood, SampledSurface
 from jaxcis._fitting.newton import Optimum
 from jaxcis._fitting.search import search
-from jaxcis._montecarlo.advice import Remedies, explain, fitting_remedies
+from jaxcis._montecarlo.advice import Remedies, at_fault, explain, fitting_remedies
 from jaxcis._montecarlo.batching import Devices
 from jaxcis._montecarlo.estimate import Estimate, with_remedies
 from jaxcis._montecarlo.flags import Flag
-
-_log = logging.getLogger("jaxcis")
 
 # The Monte Carlo error of each estimate, as a share of its standard error: the limit, and the aim.
 _MAX_NOISE, _AIM = 0.03, 0.022
@@ -72,7 +70,7 @@ class Maximum(NamedTuple):
         if optimum.reached and (noisy := _is_noisy(optimum, self.mc_error)).any():
             faults.append(
                 f"The Monte Carlo error of {named(noisy)} is above {_MAX_NOISE:.0%} of the "
-                f"standard error. {remedies.limit}"
+                f"standard error. {remedies.limit} {remedies.place}".strip()
             )
         flags = int(self.log_likelihood.diagnostics.flags) & ~Flag.WORK_LIMIT
         return faults + explain(flags, remedies)
@@ -82,15 +80,20 @@ def maximise(
     likelihood: Likelihood, key: Array, optimizer: Any, max_points: int, devices: Devices
 ) -> Maximum:
     """This must run under `float64()`."""
-    _log.info("Maximising the approximate likelihood")
+    progress.report("Maximising the approximate likelihood")
     space, aim, points = likelihood.space, _AIM, 0
-    optimum = search(likelihood.approximation, space, optimizer)
+    optimum = search(likelihood.approximation, space, optimizer, likelihood.other_starts())
+    if (better := likelihood.near(optimum.point.x)) is not likelihood:
+        likelihood, rough = better, better.approximation
+        if (start := rough.evaluate(optimum.point.x)).value > -np.inf:
+            found = newton.maximise(rough.evaluate, rough.information, start, space, 30)
+            optimum = found if found.regular else optimum
     for attempt in range(_ROUNDS):
-        _log.info("Choosing paths for each transition")
+        progress.report("Choosing paths for each transition")
         own, previous = jax.random.fold_in(key, attempt), optimum
         surface, start, tuned = likelihood.refine(previous, aim, own, max_points, devices)
         points += int(tuned.spent.sum())
-        _log.info("Maximising the exact likelihood on %s paths", f"{tuned.effort.paths.sum():,}")
+        progress.report(f"Maximising the exact likelihood on {tuned.effort.paths.sum():,} paths")
         optimum = previous._replace(point=start, distance=np.inf)
         if start.value > -np.inf:
             # Exact steps are dear, so few are spent where the approximation had no maximum.
@@ -104,9 +107,9 @@ def maximise(
             break
         aim = aim / 1.3 if noisy else aim
     value = tuned.judged(surface.estimate(optimum.point), np.int64(points))
-    return Maximum(
-        optimum, surface, mc_error, with_remedies(value, fitting_remedies(tuned.exhausted))
-    )
+    faults = surface.flags(optimum.point) | likelihood.model_checks(optimum.point.x).verdict()
+    remedies = fitting_remedies(tuned.exhausted, at_fault(faults, likelihood.name, tuned.worst))
+    return Maximum(optimum, surface, mc_error, with_remedies(value, remedies))
 
 
 def _is_noisy(optimum: Optimum, mc_error: np.ndarray) -> np.ndarray:

@@ -90,7 +90,7 @@ TRANSITIONS = {
     "log_density": _array("numbers", "n"),
 }
 DIAGNOSTICS = {"pareto_k ess negative_share": NUMBER, "overruns nonfinite flags": _whole(0)}
-_EFFORT = "[points, paths, legs, rate, blur], with settings that Midpoint takes"
+_EFFORT = "[points, paths, legs, rate, blur, ...], with settings that Midpoint takes"
 # Two more entries are read only if they are needed. "built_in" is the name of a built-in model, or
 # null. "layout" is the form of the parameters: null for a class of the user's own, ["none", null],
 # ["array", shape], ["list", layouts], ["tuple", layouts] or ["dict", pairs of name and layout].
@@ -127,8 +127,10 @@ PATHS = {
     "blur": _array("numbers", "n"),
     "key": KEY,
 }
+# Files from before there were mixtures of guides lack this.
+_LATER = {"mixture": _whole(0, "n")}
 
 SavedFit = table(FIT)
 # These entries of the state are read only if the model is at hand. The probes are its coefficients
 # at a few observations, by which to know it again.
-Sampling = table({"probes": _array("numbers", ""), "paths": table(PATHS)})
+Sampling = table({"probes": _array("numbers", ""), "paths": table(PATHS, _LATER)})

@@ -1,45 +1,76 @@
 """Find the maximum of an approximate likelihood from a start that may be far from it.
 
-An optax optimiser does the long way, in free parameters. Newton's steps finish in the user's own
-parameters and judge the result. If that is no regular maximum, the search restarts nearby.
+L-BFGS, or the user's optax optimiser, does the long way, in free parameters. Newton's steps finish
+in the user's own parameters and judge the result. If that is no regular maximum, the search walks
+along any ridge that it is on, and then restarts nearby.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxcis._fitting import newton
 from jaxcis._fitting.likelihood import Approximation
 from jaxcis._fitting.newton import Evaluation, Optimum
+from jaxcis._fitting.ridges import higher_ground
 from jaxcis._model.parameters import ParameterSpace, from_free, to_free
 from jaxcis._model.support import Interval
 
-_RESTARTS = 12
-_LBFGS = optax.lbfgs()
+_RESTARTS, _FEW_RESTARTS, _WALKS = 12, 4, 3
+# The rise in the log-likelihood that makes another irregular point worth moving to.
+_GAIN = 1e-4
+_STEPS = 2000
+# How far one descent may take a parameter that has bounds, in e-foldings.
+_REACH = 12.0
 
 
-def search(surface: Approximation, space: ParameterSpace, optimizer: Any = None) -> Optimum:
+def search(
+    surface: Approximation,
+    space: ParameterSpace,
+    optimizer: Any = None,
+    others: Sequence[np.ndarray] = (),
+) -> Optimum:
+    """`others` are further starts, which are taken up if they are better or the first one fails."""
+
     def finish(point: Evaluation, descend: bool, iterations: int) -> Optimum:
         point = _descend(surface, space, point, optimizer) if descend else point
-        return newton.maximise(surface.evaluate, surface.information, point, space, iterations)
+        found = newton.maximise(surface.evaluate, surface.information, point, space, iterations)
+        for _ in range(0 if found.regular else _WALKS):
+            point = higher_ground(surface, space, found.point)
+            if point.value < found.point.value + _GAIN:
+                break
+            point = _descend(surface, space, point, optimizer)
+            found = newton.maximise(surface.evaluate, surface.information, point, space, 50)
+            if found.regular:
+                break
+        return found
+
+    def better(best: Optimum | None, found: Optimum) -> Optimum:
+        margin = -1e-6 if found.regular else _GAIN
+        return found if not best or found.point.value > best.point.value + margin else best
 
     start, rng = surface.evaluate(space.start), np.random.default_rng(0)
     best = finish(start, True, 30) if start.value > -np.inf else None
+    low, high = space.bounds
+    for x in (x for x in others if np.all((x > low) & (x < high)) and np.any(x != space.start)):
+        point = surface.evaluate(x)
+        if point.value > (best.point.value if best and best.regular else -np.inf):
+            best = better(best, finish(point, True, 30))
     for attempt in range(_RESTARTS):
-        if best and best.reached and not best.at_bound.any():
+        # A true lack of identification looks the same from everywhere, so it gets fewer restarts.
+        if best and (
+            best.regular or (attempt >= _FEW_RESTARTS and best.reached and not best.at_bound.any())
+        ):
             break
         if (point := surface.evaluate(_restart(space, attempt, rng))).value > -np.inf:
-            found = finish(point, bool(attempt % 2), 50)
-            margin = -1e-6 if found.regular else 1e-6
-            best = found if not best or found.point.value > best.point.value + margin else best
+            best = better(best, finish(point, bool(attempt % 2), 50))
     if best is None:
         raise ValueError(
             "The likelihood or its gradient is not finite at init, or anywhere near it. Give "
@@ -67,7 +98,7 @@ def _descend(
     surface: Approximation, space: ParameterSpace, point: Evaluation, optimizer: Any
 ) -> Evaluation:
     """Run the optimiser on free parameters, scaled so that a unit changes a term by about one."""
-    intervals, steps = space.intervals, 100 if optimizer is None else 2000
+    intervals = space.intervals
     free, bounded = to_free(intervals, point.x), np.isfinite(intervals).any(1)
     slope = np.where(bounded, (from_free(intervals, free + 1e-6) - point.x) / 1e-6, 1)
     size = np.sqrt(np.mean((point.scores * slope) ** 2, axis=0))
@@ -75,10 +106,41 @@ def _descend(
     typical = np.where(bounded, 1, np.abs(free))
     scale = 1 / np.where(size > 0, size, 1)
     scale = np.where(typical > 0, np.minimum(scale, 4 * typical), scale)
-    x = np.asarray(_minimise(intervals, optimizer or _LBFGS, surface.mean_loss, steps, free, scale))
+    if optimizer is None:
+        x = _lbfgs(surface, intervals, free, scale)
+    else:
+        x = np.asarray(_minimise(intervals, optimizer, surface.mean_loss, _STEPS, free, scale))
     found = surface.evaluate(x)
     inside = np.all((x > space.bounds[0]) & (x < space.bounds[1]))
     return found if inside and found.value > point.value else point
+
+
+def _lbfgs(
+    surface: Approximation, intervals: tuple[Interval, ...], origin: np.ndarray, scale: np.ndarray
+) -> np.ndarray:
+    """The best point that L-BFGS meets. It runs on the host, and so needs nothing compiled."""
+    from scipy import optimize
+
+    low, high = np.array(intervals).T
+    bounded, best = np.isfinite(low) | np.isfinite(high), (np.inf, from_free(intervals, origin))
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        x = from_free(intervals, origin + scale * z)
+        point = surface.evaluate(x)
+        if point.value == -np.inf:
+            # The line search backs off from a finite wall, but stops at an infinite one.
+            return best[0] + 1 + abs(best[0]), np.zeros_like(z)
+        count, slope = len(point.terms), np.where(bounded, 1 / (1 / (x - low) + 1 / (high - x)), 1)
+        best = min(best, (-point.value / count, x), key=lambda each: each[0])
+        return -point.value / count, -point.gradient * slope * scale / count
+
+    reach = np.where(bounded, _REACH / scale, np.inf)
+    # Newton's steps take over long before the last digits.
+    options = {"maxiter": 100, "gtol": 1e-5, "ftol": 1e-12}
+    limits = optimize.Bounds(-reach, reach)
+    optimize.minimize(loss, 0 * origin, method="L-BFGS-B", jac=True, bounds=limits, options=options)
+    return best[1]
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -91,6 +153,8 @@ def _minimise(
     scale: Array,
 ) -> Array:
     """The best point that `optimizer` meets."""
+    import optax
+
     optimizer = optax.with_extra_args_support(optimizer)
 
     # The likelihood brings its own gradient, so that no second program is compiled for it.

@@ -25,7 +25,6 @@ from jaxcis._estimators.allocation import Allocation, Job
 from jaxcis._fitting.exact_surface import ExactSurface
 from jaxcis._fitting.state import FitState, Solution
 from jaxcis._fitting.transition_likelihood import TransitionLikelihood
-from jaxcis._methods import choice
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.sde import SDE, process_of
@@ -33,6 +32,7 @@ from jaxcis._montecarlo.advice import fitting_remedies
 from jaxcis._montecarlo.estimate import Diagnostics, Estimate
 from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.policy import Effort
+from jaxcis._numerics.tracing import float64
 
 FORMAT, VERSION = "jaxcis-fit", 1
 _MAX_BYTES = 1_000_000_000
@@ -79,9 +79,12 @@ def load(path: str | os.PathLike[str], sde: SDE | None, like: Any) -> Solution:
             f"{name} was fitted with another model: the drift or the diffusion differs at its "
             "data. Pass the model that made it."
         )
-    method = choice.for_density(sde, Midpoint(1, paths.rate))
+    with float64():
+        likelihood = likelihood.near(state.x)
+    method = likelihood.suited(Midpoint(1, paths.rate, kernel=fit.log_likelihood.method.kernel))
+    mixture = np.zeros(len(paths.legs), bool) if paths.mixture is None else paths.mixture > 0
     job = Job(method, int(paths.unit), None, state.space.layout)
-    own = (likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts), paths.key)
+    own = (likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts, mixture), paths.key)
     surface = ExactSurface(likelihood, Allocation(job, (paths.anchor, state.space.full), *own))
     return fit._replace(state=dataclasses.replace(state, sde=sde, surface=surface))
 
@@ -128,6 +131,7 @@ def _document(state: FitState, value: Estimate, figures: dict[str, Any]) -> dict
                 "legs": allocation.effort.legs,
                 "counts": allocation.effort.paths,
                 "blur": allocation.effort.blur,
+                "mixture": allocation.effort.mixture.astype(int),
                 "key": _key_entry(allocation.key),
             },
         },

@@ -26,7 +26,8 @@ from jaxcis._fitting.kernel_likelihood import KernelLikelihood
 from jaxcis._fitting.likelihood import Draw, Refinement
 from jaxcis._fitting.newton import Optimum
 from jaxcis._methods import choice
-from jaxcis._model.parameters import ParameterLayout, ParameterSpace
+from jaxcis._methods.midpoint import MidpointMethod
+from jaxcis._model.parameters import ParameterLayout, ParameterSpace, from_free, to_free
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE, process_of
 from jaxcis._montecarlo.advice import Remedies, explain
@@ -36,11 +37,13 @@ from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.precision import working_dtype
 from jaxcis._montecarlo.tuning import tune
 from jaxcis._numerics import linalg
-from jaxcis._sampling import kernels
+from jaxcis._sampling import linear
 from jaxcis._sampling.transitions import Transition
 
 # The model is inspected on a multiple of this many transitions, so that similar series share code.
 _BUCKET = 1024
+# Data are coarse if a typical interval is more than this many time scales of the drift.
+_COARSE = 1.3
 # The log-likelihood's own error falls to the first figure if this many paths buy it.
 _VALUE_ERRORS, _VALUE_PATHS = (0.01, 0.3), 500_000
 
@@ -50,13 +53,16 @@ class TransitionLikelihood:
     sde: SDE
     data: ObservedTransitions
     space: ParameterSpace
+    coarse: bool = False
+    """Whether the drift forgets much between observations, which the linear kernel follows best."""
 
     @classmethod
     def of(
         cls, sde: SDE, data: ObservedTransitions, init: Params, fixed: Any
     ) -> TransitionLikelihood:
         """Check the data and the start. This must run under `float64()`."""
-        inputs.check_observations(process_of(sde), data)
+        # Whether an observation may lie on a boundary is known only once there are parameters.
+        inputs.check_observations(process_of(sde), data, closed=True)
         if len(still := np.flatnonzero(np.all(data.x == data.y, axis=0))):
             which = f"Coordinate {still[0]} of the series" if data.x.shape[1] > 1 else "The series"
             raise ValueError(f"{which} is constant, so no diffusion can have produced it.")
@@ -66,6 +72,7 @@ class TransitionLikelihood:
                 raise ValueError("This model has no guess of its own. Give a start: init=params.")
             init = sde.guess(data.x, data.y, data.dt)
         likelihood = cls(sde, data, ParameterSpace.of(init, sde.constraints, fixed))
+        inputs.check_observations(likelihood.method.process, data)
         _require_more(data, len(likelihood.space.names))
         likelihood._check_start()
         return likelihood
@@ -75,18 +82,57 @@ class TransitionLikelihood:
         return process_of(self.sde)
 
     @functools.cached_property
+    def method(self) -> MidpointMethod:
+        return self.suited(None)
+
+    def suited(self, settings: Any) -> Any:
+        """The method with these settings, and with a kernel that holds wherever the fit may go."""
+        space = self.space
+        # A start may be special, as an exponent of exactly one half is.
+        nudge = np.random.default_rng(0).uniform(0.02, 0.1, len(space.start))
+        free = to_free(space.intervals, space.start)
+        near = np.where(
+            np.isfinite(space.intervals).any(1) | (free == 0), free + nudge, free * (1 + nudge)
+        )
+        params = space.tree(from_free(space.intervals, near))
+        return choice.for_density(self.sde, settings).suited(
+            params, self.data.t0, self.data.x, False
+        )
+
+    @functools.cached_property
     def transitions(self) -> Transition:
         return inputs.observed(self.data, np.float64)
 
     @functools.cached_property
     def approximation(self) -> KernelLikelihood:
-        return KernelLikelihood(self.process, kernels.midpoint, self.space, self.transitions)
+        method = self.method
+        kernel = linear.kernel if self.coarse else method.scheme.kernel
+        exponential = method.linear and self.data.x.shape[1] > 1
+        return KernelLikelihood(method.process, kernel, self.space, self.transitions, exponential)
+
+    def near(self, x: np.ndarray) -> TransitionLikelihood:
+        if self.coarse or self.method.is_exact or self.method.process.boundaries:
+            return self
+        drift = self.method.paces(self.space.tree(x), self.transitions)[0]
+        return dataclasses.replace(self, coarse=True) if np.median(drift) > _COARSE else self
+
+    def other_starts(self) -> list[np.ndarray]:
+        if self.sde.guess is None:
+            return []
+        try:
+            guess = ParameterSpace.of(self.sde.guess(self.data.x, self.data.y, self.data.dt), None)
+            named = dict(zip(guess.all_names, guess.full, strict=True))
+            return [np.array([named[name] for name in self.space.names])]
+        except (ValueError, KeyError):
+            # The fit was given a start of its own, so it does not depend on the guess.
+            return []
 
     def refine(
         self, optimum: Optimum, aim: float, key: Array, max_points: int, devices: Devices
     ) -> Refinement:
-        method, x = choice.for_density(self.sde), optimum.point.x
-        first, limits = pooled_tuning(method, len(self.data.dt), max_points)
+        x = optimum.point.x
+        method, pace = self.method.paced(self.space.tree(x), self.transitions, False)
+        first, limits = pooled_tuning(method, pace, len(self.data.dt), max_points)
         job = Job(method, limits.granule, devices, self.space.layout)
         variances = np.diag(optimum.covariance)
         allowed, value_error = aim**2 * np.where(variances > 0, variances, np.inf), _VALUE_ERRORS[0]
@@ -106,14 +152,14 @@ class TransitionLikelihood:
             excess = np.maximum(noise, variance / value_error**2)
             return Evidence.of(excess, point.details.densities.summary), (surface, point)
 
-        tuned = tune(run, first, limits)
+        tuned = tune(run, first, limits, bool(self.model_checks(x).verdict_on_sum()))
         return Refinement(tuned.result[0], tuned.result[1], tuned)
 
     def unbiased(self, method: Any, num_paths: int, devices: Devices) -> tuple[Draw, int]:
-        dtype, chosen = working_dtype(), choice.for_density(self.sde, method)
+        dtype, chosen = working_dtype(), self.suited(method)
         start = inputs.as_params(self.space.tree(self.space.start), dtype)
         transitions = inputs.observed(self.data, dtype)
-        process, start, transitions = in_natural_units(self.process, start, transitions)
+        process, start, transitions = in_natural_units(chosen.process, start, transitions)
         chosen, flags = dataclasses.replace(chosen, process=process), 0
         if dtype == np.float32:
             found = inspect(process, True, start, transitions).flags
@@ -129,8 +175,11 @@ class TransitionLikelihood:
         return draw, flags
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
-        found = inspect(self.process, True, self.space.tree(x), self._padded())
+        found = inspect(self.method.process, True, self.space.tree(x), self._padded())
         return ModelChecks(*(np.asarray(each)[: len(self.data.dt)] for each in found))
+
+    def name(self, term: int) -> str:
+        return self.data.row(term, True)
 
     def coefficients(self, x: np.ndarray, rows: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The drift and σσᵀ at the ends of these transitions; the drift's slope at their starts."""
@@ -149,7 +198,7 @@ class TransitionLikelihood:
             return f"With the starting parameters, at {self.data.row(i, True)}"
 
         process, params, padded = self.process, self.space.tree(self.space.start), self._padded()
-        flags = prepare(process, True, params, padded, where)[1].checks.flags
+        flags = prepare(self.method.process, True, params, padded, where)[1].checks.flags
         # No optimiser or sampler can do anything with wrong gradients.
         cause = explain(Flag.DERIVATIVE, Remedies(""))[0]
         if np.any(np.asarray(flags) & Flag.DERIVATIVE):

@@ -59,11 +59,24 @@ class Method:
     control_variate: ClassVar[bool] = False
     """Whether an expectation uses the weights, whose mean is one, to reduce its variance."""
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether a transition's density on one leg is known without sampling."""
+        return False
+
+    def suited(self, params: Params, t: Any, x: Any, free: bool) -> Method:
+        """This method as it suits the model, for a `free` end or not. The inputs are raw."""
+        return self
+
     # Weighted paths. The stream has shape (units, paths); the engine's module states the rest.
 
     def reference(self, params: Params, transitions: Transition, blur: Any = None) -> Any:
         """Whatever `pinned` needs to know of each transition that is dear to find, if anything."""
         return None
+
+    def faults(self, reference: Any) -> Any:
+        """The flags that each transition's reference raises."""
+        return 0
 
     def pinned(
         self, params: Params, transitions: FreeTransition, reference: Any, stream: Stream
@@ -79,6 +92,16 @@ class Method:
     ) -> tuple[Weights, Array]:
         """The weights, of shape (units, paths, times), and each path's value of `f`."""
         raise NotImplementedError
+
+    def discounted(
+        self, f: Function, law: InitialLaw, initial: InitialCondition, stream: Stream
+    ) -> tuple[Weights, Array, Weights | None]:
+        """`free`, and if the process has a discount, the weights of the same paths without it."""
+        return *self.free(f, law, initial, stream), None
+
+    def rounding(self, dim: int) -> Callable[[Any, Params, Transition], Array] | None:
+        """What gives the rounding error of this method's own densities, if that can matter."""
+        return None
 
     def checked(self, law: InitialLaw, initial: InitialCondition) -> InitialCondition:
         """`initial`, once the method has refused or flagged what it cannot start from."""
@@ -116,8 +139,12 @@ class Method:
         """
         raise NotImplementedError
 
+    def paced(self, params: Params, transitions: Transition, free: bool) -> tuple[Method, Any]:
+        """For a tuned run: the method, and how many of its time scales each transition lasts."""
+        return self, None
+
     def tuning(
-        self, count: int, max_points: int, intervals: int = 1, **limits: Any
+        self, count: int, max_points: int, intervals: int = 1, pace: Any = None, **limits: Any
     ) -> tuple[Effort, Limits]:
         """Where the tuner starts for `count` items, and what it may do besides `limits`.
 
@@ -127,7 +154,7 @@ class Method:
             f"rtol and atol tune the default method only; give {self.settings} num_paths."
         )
 
-    def refined(self, legs: int, blur: float) -> Method:
+    def refined(self, legs: int, blur: float, mixture: bool = False) -> Method:
         """This method with the settings that the tuner chose."""
         return self
 

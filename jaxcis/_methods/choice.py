@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+from jaxcis._common.arguments import hashable
 from jaxcis._methods.base import Method
 from jaxcis._methods.cis import CIS, ForwardCIS
 from jaxcis._methods.euler import Euler, EulerMethod
@@ -22,19 +23,18 @@ _METHODS: dict[type, tuple[type[Method], str]] = {
     Euler: (EulerMethod, "baselines.Euler"),
     Wagner: (WagnerMethod, "baselines.Wagner"),
 }
-# An expectation has no pilot to say when one leg will do, and its legs need no guide.
-_EXPECTATION_LEGS, _FIRST_TUNED_LEGS = 8, 4
 
 
 def for_density(sde: Any, settings: Any = None) -> Method:
-    return _with_legs(_chosen(process_of(sde), settings or Midpoint(), Midpoint, GCIS), 1)
+    return _chosen(process_of(sde), settings or Midpoint(), Midpoint, GCIS)
 
 
-def for_expectation(model: Any, settings: Any, tuned: bool) -> Method:
+def for_expectation(model: Any, settings: Any, discount: Any = None) -> Method:
+    if discount is not None:
+        return _discounting(model, settings or Midpoint(), discount)
     if isinstance(model, MarkovProcess):
         return for_samples(model, settings)
-    method = _chosen(process_of(model), settings or Midpoint(), Midpoint, CIS)
-    return _with_legs(method, _FIRST_TUNED_LEGS if tuned else _EXPECTATION_LEGS)
+    return _chosen(process_of(model), settings or Midpoint(), Midpoint, CIS)
 
 
 def for_samples(model: Any, settings: Any) -> ForwardCIS:
@@ -55,6 +55,10 @@ def _chosen(process: Any, settings: Any, *allowed: type) -> Any:
     raise ValueError(f"method must be {names} here; got {settings!r}.")
 
 
-def _with_legs(method: Method, default: int) -> Method:
-    unset = isinstance(method.settings, Midpoint) and method.settings.legs is None
-    return method.refined(default, method.settings.blur) if unset else method
+def _discounting(sde: Any, settings: Any, discount: Any) -> Method:
+    if not callable(discount):
+        raise ValueError(f"discount must be a function of (t, x, params); got {discount!r}.")
+    if isinstance(sde, MarkovProcess) or isinstance(settings, CIS):
+        raise ValueError("discount needs a jaxcis.SDE and the default method, jaxcis.Midpoint.")
+    process = dataclasses.replace(process_of(sde), discount=hashable(discount))
+    return _chosen(process, settings, Midpoint)

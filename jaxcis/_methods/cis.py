@@ -279,7 +279,7 @@ class ForwardCIS(Method):
         return Remedies(uneven.strip(), raise_paths(num_paths))
 
     def tuning(
-        self, count: int, max_points: int, intervals: int = 1, **limits: Any
+        self, count: int, max_points: int, intervals: int = 1, pace: Any = None, **limits: Any
     ) -> tuple[Effort, Limits]:
         """There are no legs to tune, only the number of paths."""
         islands = self.settings.resampling

@@ -1,4 +1,4 @@
-"""The default method: the midpoint kernel, corrected term by term, on one leg or several.
+"""The default method: a kernel that suits the model, corrected term by term, on one leg or several.
 
 On one leg the density is the series k + (Rk) ∗ k + (Rk) ∗ (Rk) ∗ k + …, where k is the kernel and
 R its residual. The first term is added exactly and the rest are sampled; see `_sampling/bridge`.
@@ -21,44 +21,59 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._common.arguments import positive_integer
+from jaxcis._methods import kernel_choice
 from jaxcis._methods.base import Function, Method, values_where_weighted
 from jaxcis._model.process import Params, Process
+from jaxcis._model.support import Boundary
+from jaxcis._montecarlo import policy
 from jaxcis._montecarlo.advice import Remedies, raise_paths
+from jaxcis._montecarlo.batching import in_batches
+from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import LEG_FACTOR, Effort, Limits
-from jaxcis._numerics.discontinuities import jumps_in_argument, zero
-from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.discontinuities import jumps_in_argument
 from jaxcis._numerics.random_numbers import Stream
-from jaxcis._numerics.tracing import detached, shared
-from jaxcis._sampling import clocks, guides, kernels, skeleton
+from jaxcis._numerics.tracing import trailing, values_at
+from jaxcis._sampling import chain, linear, pace, schemes, skeleton
 from jaxcis._sampling.bridge import Scheme, bridge
 from jaxcis._sampling.initial import InitialCondition, InitialLaw, starts
-from jaxcis._sampling.reference import Reference, backward_filter, find_reference
+from jaxcis._sampling.reference import Reference, cut, find_reference
 from jaxcis._sampling.transitions import FreeTransition, Transition, in_free_coordinates
-from jaxcis._sampling.weights import LOG_UNDERFLOW, Weights, underflowed
+from jaxcis._sampling.weights import Weights
 
-# The legs whose reference paths are found at one time.
-REFERENCE_LEGS = 128
+# The nodes of the reference paths that are found at one time.
+REFERENCE_NODES = 128
+# An expectation has no pilot to say when one leg will do, and its legs need no guide.
+_EXPECTATION_LEGS = 8
+# The transitions whose pace is measured at one time.
+_PACED = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Midpoint:
-    """Settings of the default method, a Gaussian kernel corrected at quasi-random events.
+    """Settings of the default method: a kernel, corrected at quasi-random events.
 
     Pass it as `method=` to an estimator. The settings change the variance and the cost of an
     estimate, but never the mean of a density or an expectation. A call with `rtol` or `atol` tunes
-    `legs` and `blur`, and reports its choice as `Estimate.method`.
+    all but `rate`, and reports its choice as `Estimate.method`.
 
     Args:
-        legs: The number of equal parts into which the interval is split. More legs suit an interval
-            that is long for the model. With a fixed number of paths, None means 1 for densities and
-            likelihoods, and 8 for expectations.
+        legs: The number of parts into which the interval is split. They are shorter where the model
+            is faster, and more of them suit an interval that is long for the model. With a fixed
+            number of paths, None means 1 for densities and likelihoods, and 8 for expectations
+            unless the kernel is exact.
         rate: The mean number of events on each leg, above 1 and at most 4.
         blur: With several legs, the guide that steers paths to an end point averages the drift over
             this many standard deviations of the bridge. Above 1 the guide also pulls less hard,
             which suits a drift with barriers to cross.
+        kernel: None lets the model's coefficients decide. "midpoint" is a Gaussian with the
+            coefficients read half-way, and "linear" is exact for a linear drift, however stiff. A
+            tuple of `jaxcis.results.Boundary` names the square-root boundaries to allow for.
+        mixture: With several legs, whether a mixture of guides steers the paths to an end point.
+            That suits a process with several routes there, or with several barriers on the way.
 
     Raises:
         ValueError: If a setting is outside its range.
@@ -72,8 +87,18 @@ class Midpoint:
     legs: int | None = None
     rate: float = 4 / 3
     blur: float = 1.0
+    kernel: str | tuple[Boundary, ...] | None = None
+    mixture: bool = False
+
+    def __repr__(self) -> str:
+        more = f", kernel={self.kernel!r}" * bool(self.kernel) + ", mixture=True" * self.mixture
+        return f"Midpoint(legs={self.legs!r}, rate={self.rate!r}, blur={self.blur!r}{more})"
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "kernel", kernel_choice.as_kernel(self.kernel))
+        if not isinstance(self.mixture, bool | np.bool_):
+            raise ValueError(f"mixture must be True or False; got {self.mixture!r}.")
+        object.__setattr__(self, "mixture", bool(self.mixture))
         if self.legs is not None:
             object.__setattr__(self, "legs", positive_integer(self.legs, "legs"))
         if not (isinstance(self.rate, numbers.Real) and 1 < self.rate <= 4):
@@ -88,57 +113,114 @@ class Midpoint:
 @dataclass(frozen=True)
 class MidpointMethod(Method):
     quasi_random: bool = True
+    linear: bool = False
+    """Whether the kernel is the linear one. A process with boundaries has the square-root one."""
+    exact: bool = False
+    """Whether the kernel is the transition density itself, but for any discount."""
+    tunes_legs: bool = False
+    """Whether the user left the legs open."""
+    fixed_kernel: bool = False
+    """Whether the user chose the kernel."""
+    stacked: bool = False
+    """Whether each unit of `pinned` is one `Leg`, and a column has `settings.legs` of them."""
     control_variate = True
 
     @property
     def scheme(self) -> Scheme:
-        clock = clocks.RussianRoulette(float(self.settings.rate))
-        return Scheme(kernels.midpoint, guides.linearised, clock)
+        return schemes.default(self.process, float(self.settings.rate), self.linear, self.exact)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.scheme.exact
+
+    def suited(self, params: Params, t: Any, x: Any, free: bool) -> MidpointMethod:
+        given = self.settings
+        kernel, exact, setting = kernel_choice.choose(self.process, given.kernel, params, t, x)
+        several = free and not (exact and not self.process.discount)
+        legs = given.legs or (_EXPECTATION_LEGS if several else 1)
+        return MidpointMethod(
+            dataclasses.replace(self.process, boundaries=() if isinstance(kernel, str) else kernel),
+            dataclasses.replace(given, legs=legs, kernel=setting),
+            linear=kernel == "linear",
+            exact=exact,
+            tunes_legs=given.legs is None,
+            fixed_kernel=given.kernel is not None,
+        )
 
     def reference(self, params: Params, transitions: Transition, blur: Any = None) -> Any:
         if self.settings.legs == 1:
             return None
         blur = float(self.settings.blur) if blur is None else blur
-        return _references(self.process, self.settings.legs, params, transitions, blur)
+        shape = (self.nodes, self.settings.mixture)
+        return _references(self.process, self.scheme.linearise, *shape, params, transitions, blur)
+
+    @property
+    def nodes(self) -> int:
+        """Those of a reference path. One that is to be cut into any number of legs has fewer."""
+        return self.settings.legs // (2 if self.stacked else 1)
+
+    def faults(self, reference: Any) -> Any:
+        return 0 if reference is None else flag_if(reference.overlooked, Flag.ROUTES)
 
     def pinned(
         self, params: Params, transitions: FreeTransition, reference: Any, stream: Stream
     ) -> tuple[Array, Weights]:
-        process, legs = self.process, self.settings.legs
-        if legs == 1:
-            return bridge(process, self.scheme, params, transitions, stream)
+        process, scheme, rows = self.process, self.scheme, self.settings.legs
+        if rows == 1:
+            return bridge(process, scheme, params, transitions, stream)
 
-        def filtered(params: Params, *own: Any) -> Any:
-            return backward_filter(process.dynamics(params), *own)
+        def arranged(x: Array) -> Array:
+            return x.reshape(-1, rows, *x.shape[1:]) if self.stacked and len(x) > 1 else x[:, None]
 
-        guide = _each(filtered, params, transitions, reference)
-        drawn = skeleton.draw(process, params, transitions, guide, legs, stream)
-        weights = skeleton.weigh(process, self.scheme, params, *drawn, stream, reference.log_scale)
-        return jnp.broadcast_to(reference.log_scale, stream.index.shape[:1]), weights
+        legs = jax.tree.map(arranged, reference) if self.stacked else cut(reference, rows)
+        params, transitions, own = jax.tree.map(arranged, (params, transitions, stream))
+        drawn = skeleton.draw_pinned(process, scheme, params, transitions, legs, own)
+        found = chain.weigh_pinned(process, scheme, params, transitions, legs, drawn, own)
+        typical = jnp.broadcast_to(reference.log_scale, stream.index.shape[:1])
+        if not self.stacked:
+            return typical, jax.tree.map(lambda x: x[:, -1], found)
+        # Only its last leg reports for a bridge, so that the legs of a unit can be added up.
+        found, last = jax.tree.map(lambda x: x.reshape(stream.index.shape), found), reference.last
+        nothing = Weights(typical[:, None], 0, 0, True)
+        return typical, jax.tree.map(lambda a, b: jnp.where(last[:, None], a, b), found, nothing)
 
     def free(
         self, f: Function, law: InitialLaw, initial: InitialCondition, stream: Stream
     ) -> tuple[Weights, Array]:
-        process, params, times = self.process, initial.params, len(initial.durations)
-        legs, log_density = self._draw_forwards(law, initial, stream)
-        shape = (*stream.index.shape, times)
-        if times > 1:
-            stream = jax.tree.map(lambda x: x[..., None], stream).fork(jnp.arange(times))
-            stream = jax.tree.map(lambda x: x.reshape(shape[0], -1), stream)
+        return self.discounted(f, law, initial, stream)[:2]
 
-        def weigh(legs: FreeTransition, log_density: Array) -> Weights:
-            each = skeleton.weigh(process, self.scheme, shared(params), legs, log_density, stream)
-            return jax.tree.map(lambda x: x.reshape(shape), each)
+    def discounted(
+        self, f: Function, law: InitialLaw, initial: InitialCondition, stream: Stream
+    ) -> tuple[Weights, Array, Weights | None]:
+        process, params, legs = self.process, initial.params, self.settings.legs
+        x = starts(law, initial, jax.tree.map(jnp.ravel, stream))
+        z, absorbed = chain.first_states(
+            process, params, x.reshape(*(stream.index.shape if law else (1, 1)), -1)
+        )
+        plain = dataclasses.replace(self, process=dataclasses.replace(process, discount=None))
+        place = (initial.t0[None], jnp.diff(initial.durations, prepend=0)[None], z)
+        drawn = skeleton.draw_free(plain.process, plain.scheme, params, *place, legs, stream)
+        jumps, end = jumps_in_argument(f, initial.x), chain.end_states(process, params, drawn, legs)
 
-        end = skeleton.end_states(process, params, legs)
-        if jumps_in_argument(f, initial.x):
-            end = jax.lax.stop_gradient(end)
-            closing = weigh(*_with_fixed_ends(process, params, legs, log_density, end))
-            passing = weigh(legs, log_density) if times > 1 else closing
-        else:
-            closing = passing = weigh(legs, log_density)
-        weights = _chain(passing, closing) if times > 1 else closing
-        return weights, values_where_weighted(f, end.reshape(*shape, -1), weights, initial.x)
+        def weigh(method: MidpointMethod) -> chain.Ends:
+            own = (method.process, method.scheme, params, drawn, legs, stream, absorbed, jumps)
+            return jax.tree.map(lambda x: x.swapaxes(1, 2), chain.weigh_free(*own))
+
+        ends, end = weigh(self), (jax.lax.stop_gradient(end) if jumps else end).swapaxes(1, 2)
+        values = values_where_weighted(f, end, ends.weights, initial.x)
+        if process.absorbing:
+            at_walls = values_at(f, chain.wall_states(process, end.dtype))
+            inside, total = (trailing(each.value(), values) for each in (ends.weights, ends.total))
+            # As inside, a weight of zero adds nothing even where f is infinite.
+            shares = [trailing(ends.atoms[..., k], values) for k in range(len(at_walls))]
+            atoms = sum(
+                w * jnp.where(w == 0, 0, at) for w, at in zip(shares, at_walls, strict=True)
+            )
+            values = (inside * values + atoms) / jnp.where(total == 0, 1, total)
+        return ends.total, values, weigh(plain).total if process.discount else None
+
+    def rounding(self, dim: int) -> Any:
+        return _flow_rounding if self.linear and self.exact and dim > 1 else None
 
     def load(self, initial: InitialCondition | None = None) -> int:
         return self.settings.legs * (1 if initial is None else len(initial.durations))
@@ -150,88 +232,87 @@ class MidpointMethod(Method):
         )
         return Remedies(uneven, raise_paths(num_paths))
 
+    def paced(
+        self, params: Params, transitions: Transition, free: bool
+    ) -> tuple[MidpointMethod, Any]:
+        if self.scheme.exact:
+            return self, np.zeros(len(transitions.t))
+        method, undecided = self, not (self.fixed_kernel or self.process.boundaries)
+        drift, noise, rest, *walls = self.paces(params, transitions)
+        if walls and not self.fixed_kernel and policy.is_far_from_walls(walls[0], walls[1], free):
+            process = dataclasses.replace(self.process, boundaries=())
+            settings = dataclasses.replace(self.settings, kernel="midpoint")
+            method = dataclasses.replace(self, process=process, settings=settings, exact=False)
+            return method.paced(params, transitions, free)
+        if undecided and not self.linear and policy.wants_linear_kernel(drift, noise):
+            settings = dataclasses.replace(self.settings, kernel="linear")
+            method = dataclasses.replace(self, settings=settings, linear=True)
+        # What the linear kernel leaves of a stiff drift still grows with the stiffness.
+        return method, np.max(noise + rest + (np.sqrt(drift) if method.linear else drift), axis=1)
+
+    def paces(self, params: Params, transitions: Transition) -> tuple[np.ndarray, ...]:
+        """`pace.parts` and any `pace.clearance`, at three times in each transition."""
+
+        def measure(rows: np.ndarray, _: int) -> Any:
+            return _paces(self.process, params, transitions.take(rows))
+
+        return in_batches(measure, len(transitions.t), 1 if len(transitions.t) == 1 else _PACED)
+
     def tuning(
-        self, count: int, max_points: int, intervals: int = 1, **limits: Any
+        self, count: int, max_points: int, intervals: int = 1, pace: Any = None, **limits: Any
     ) -> tuple[Effort, Limits]:
         # Each leg of a path costs one point, and one more for each event.
-        points = (self.settings.rate + 1) * intervals
+        moves = 1 + len(self.process.absorbing)
+        points = (1 if self.scheme.exact else self.settings.rate + 1) * intervals * moves
         defaults: dict[str, Any] = {"granule": 32, "blurs": (1.0, 1.5, 0.5)}
-        found = Limits(max_points, points, **defaults | limits)
-        return Effort.even(count, self.settings.legs, self.settings.blur, found.fewest_paths), found
+        found, own = Limits(max_points, points, **defaults | limits), self.settings
+        first = Effort.even(count, own.legs, own.blur, found.fewest_paths, own.mixture)
+        if self.tunes_legs and pace is not None:
+            first = first._replace(legs=policy.first_legs(pace, own.legs > 1, found))
+        return first, found
 
-    def refined(self, legs: int, blur: float) -> MidpointMethod:
-        return dataclasses.replace(
-            self, settings=Midpoint(int(legs), self.settings.rate, float(blur))
-        )
-
-    def _draw_forwards(
-        self, law: InitialLaw, initial: InitialCondition, stream: Stream
-    ) -> tuple[FreeTransition, Array]:
-        """A skeleton of shape (units, paths × times, legs, ...): one row for each interval."""
-        units, legs, times = len(stream.index), self.settings.legs, len(initial.durations)
-        grid = None
-        if times > 1:
-            ends = jnp.pad(initial.durations, (1, 0))
-            shares = jnp.arange(legs, dtype=ends.dtype)
-            grid = jnp.append(ends[:-1, None] + jnp.diff(ends)[:, None] * shares / legs, ends[-1])
-        x = starts(law, initial, jax.tree.map(jnp.ravel, stream))
-        if law is not None:
-            stream = jax.tree.map(lambda x: x.reshape(-1, 1), stream)
-        z = jax.vmap(self.process.to_free, (0, None))(x, initial.params)
-        whole = FreeTransition(initial.t0[None], initial.durations[-1:], z, 0 * z)
-        params = shared(initial.params)
-        out = skeleton.draw(self.process, params, whole, None, legs * times, stream, grid)
-        return jax.tree.map(lambda x: x.reshape(units, -1, legs, *x.shape[3:]), out)
+    def refined(self, legs: int, blur: float, mixture: bool = False) -> MidpointMethod:
+        chosen = {"legs": int(legs), "blur": float(blur), "mixture": bool(mixture)}
+        settings = dataclasses.replace(self.settings, **chosen)
+        return dataclasses.replace(self, settings=settings, tunes_legs=False)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=range(4))
 def _references(
-    process: Process, legs: int, params: Params, transitions: Transition, blur: Any
+    process: Process,
+    linearise: Any,
+    nodes: int,
+    mixture: bool,
+    params: Params,
+    transitions: Transition,
+    blur: Any,
 ) -> Reference:
     """The reference paths, held fixed under `grad`: the mean does not depend on the guide."""
     params, transitions = jax.lax.stop_gradient((params, transitions))
 
     def find(each: tuple[Transition, Array]) -> Reference:
         free = in_free_coordinates(process, params, each[0])[0]
-        return find_reference(process.dynamics(params), free, legs, each[1])
+        return find_reference(process.dynamics(params), linearise, free, nodes, each[1], mixture)
 
     blur = jnp.broadcast_to(blur, transitions.t.shape).astype(transitions.t.dtype)
-    batch = min(len(blur), max(1, REFERENCE_LEGS // legs))
+    batch = min(len(blur), max(1, REFERENCE_NODES // nodes))
     return jax.lax.map(find, (transitions, blur), batch_size=batch)
 
 
-def _each(fn: Any, *args: Any) -> Any:
-    """`vmap` in which a first axis of length 1 is shared."""
-    count = max(len(leaf) for leaf in jax.tree.leaves(args))
-    axes = jax.tree.map(lambda x: 0 if len(x) == count else None, args)
-    return jax.vmap(fn, axes)(*jax.tree.map(lambda x: x if len(x) == count else x[0], args))
-
-
-def _with_fixed_ends(
-    process: Process, params: Params, legs: FreeTransition, log_density: Array, end: Array
-) -> tuple[FreeTransition, Array]:
-    """The same skeleton, with its end points and their proposal densities fixed under `grad`.
-
-    A jump in f has no derivative along a path, so the weight must carry the derivative instead.
-    """
-    z, log_jacobian = lanewise(
-        lambda x: (process.to_free(x, params), process.log_jacobian(x, params)), ndim=2
-    )(end)
-    last = detached(legs.step[:, :, -1]) + zero(z - legs.x[:, :, -1])
-    held = detached(log_density[:, :, -1]) - zero(log_jacobian)
-    return legs._replace(step=legs.step.at[:, :, -1].set(last)), log_density.at[:, :, -1].set(held)
-
-
-def _chain(passing: Weights, closing: Weights) -> Weights:
-    """At each output time, the weights of the intervals before it times that of its own."""
-    first = ((0, 0), (0, 0), (1, 0))
-    logs = jnp.pad(jnp.cumsum(passing.log_scale[..., :-1], 2), first)
-    factors = jnp.pad(jnp.cumprod(passing.factor[..., :-1], 2), first, constant_values=1)
-    # An interval on which the weight underflowed has left a factor of zero.
-    dead = jnp.cumsum(underflowed(logs) | (factors == 0), 2) > 0
-    return Weights(
-        log_scale=jnp.where(dead, LOG_UNDERFLOW, logs + closing.log_scale),
-        factor=jnp.where(dead, 1, factors * closing.factor),
-        points=jnp.cumsum(closing.points, 2),
-        finished=jnp.cumsum(~closing.finished, 2) == 0,
+@functools.partial(jax.jit, static_argnums=0)
+def _flow_rounding(process: Process, params: Params, transitions: Transition) -> Array:
+    params, (t, duration, x, _, _) = jax.lax.stop_gradient((params, transitions))
+    return linear.rounding(
+        process.dynamics(params), t[0], process.to_free(x[0], params), duration.max()
     )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _paces(process: Process, params: Params, transitions: Transition) -> tuple[Array, ...]:
+    def at(t: Array, duration: Array, x: Array) -> tuple[Array, ...]:
+        place = (process.dynamics(params), t, process.free_state(x, params), duration)
+        return *pace.parts(*place), *(pace.clearance(*place) if process.boundaries else ())
+
+    t, duration, x, y, _ = transitions
+    times = t[:, None] + duration[:, None] * np.array([0, 0.382, 1], x.dtype)
+    return jax.vmap(jax.vmap(at, (0, None, 0)))(times, duration, jnp.stack([x, x, y], 1))

@@ -2,20 +2,35 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxcis._model.support import Interval
+from jaxcis._model.support import Boundary, Interval
 from jaxcis._numerics import linalg
 
 Params = Any
 Coefficient = Callable[[Any, Any, Params], Any]
 Map = Callable[[Any, Params], Any]
+
+
+class Wall(NamedTuple):
+    """A square-root `Boundary` as the samplers see it."""
+
+    sign: int
+    """1 if z falls towards it and -1 if z rises. Near it, the distance w is exp(sign × z)."""
+    depth: Any
+    """A log w so low that the coefficients have their limits there."""
+    absorbing: bool
+    rounded: bool
+    """Whether the user's states lose digits near it, as they do near 1 but not near 0."""
 
 
 class Dynamics(NamedTuple):
@@ -26,6 +41,11 @@ class Dynamics(NamedTuple):
 
     drift: Callable[[Array, Array], Array]
     cov: Callable[[Array, Array], Array]
+    walls: dict[int, tuple[Wall, ...]] = {}
+    """For each coordinate that has any. It is log w with one wall, and logit w with two."""
+    discount: Callable[[Array, Array], Array] | None = None
+    horizon: Array | None = None
+    """The length of the leg, if a kernel is to be differentiated in a gap within it."""
 
 
 @dataclass(frozen=True)
@@ -39,6 +59,9 @@ class Process:
     diffusion: Coefficient
     support: Interval | tuple[Interval, ...]
     coordinates: tuple[Map, Map] | None = None
+    boundaries: tuple[Boundary, ...] = ()
+    """Those that the kernel allows for, in order of coordinate and side."""
+    discount: Coefficient | None = None
 
     def intervals(self, dim: int) -> tuple[Interval, ...]:
         if isinstance(self.support, Interval):
@@ -54,11 +77,13 @@ class Process:
         return jnp.all(self._each(Interval.contains, x))
 
     def to_free(self, x: Array, params: Params) -> Array:
-        return self._to_own(x, params) if self.coordinates else self._each(Interval.to_free, x)
+        if self.coordinates:
+            return self._to_own(x, params)
+        return self._each(Interval.to_free, x) * self._powers(x)
 
     def from_free(self, z: Array, params: Params) -> Array:
         if not self.coordinates:
-            return self._each(Interval.from_free, z)
+            return self._each(Interval.from_free, z / self._powers(z))
         x = self._from_own(z, params)
         # An inverse such as z² answers outside the range of its map too, with a wrong state.
         error = jnp.abs(self.to_free(x, params) - z)
@@ -69,14 +94,52 @@ class Process:
         """The move from `x` to `y` in free coordinates; `change` is y - x before rounding."""
         if self.coordinates:
             return self.to_free(y, params) - self.to_free(x, params)
-        return self._each(Interval.step, x, y, change)
+        return self._each(Interval.step, x, y, change) * self._powers(x)
 
     def log_jacobian(self, x: Array, params: Params) -> Array:
         """log |dz/dx|, which turns a log-density of z into one of x."""
         if self.coordinates:
             jacobian = jax.jacfwd(self.to_free)(x, params)
             return linalg.logdet(_square(jacobian)) / 2
-        return jnp.sum(jnp.log(self._slopes(self.to_free(x, params))[0]))
+        slope = self._slopes(self.to_free(x, params))[0]
+        return jnp.sum(jnp.log(slope * np.sign(self._powers(x))))
+
+    def on_boundary(self, x: Any) -> Any:
+        """For each coordinate, the side of the square-root boundary that `x` is on, or else 0."""
+        ends = np.full((2, x.shape[-1]), np.nan)
+        for i, side, _, _ in self.boundaries:
+            ends[int(side > 0), i] = self.intervals(x.shape[-1])[i].end(side)
+        ends = np.where(np.isfinite(ends), ends, np.nan).astype(x.dtype)
+        return (x == ends[1]).astype(np.int32) - (x == ends[0]).astype(np.int32)
+
+    def off_boundary(self, x: Array) -> Array:
+        """`x`, but with any coordinate that is on a square-root boundary well inside instead."""
+        if not self.boundaries:
+            return x
+        inner = [each.from_free(0.0, np) for each in self.intervals(x.shape[-1])]
+        return jnp.where(self.on_boundary(x) == 0, x, np.array(inner, x.dtype))
+
+    def free_state(self, x: Array, params: Params) -> Array:
+        """`to_free`, with a state on a square-root boundary so deep that it makes no difference."""
+        z = self.to_free(self.off_boundary(x), params)
+        if not self.boundaries:
+            return z
+        side = self.on_boundary(x).astype(x.dtype) * np.sign(self._powers(x))
+        return jnp.where(side == 0, z, side * deepest(x.dtype)) + self.edge_term(x)
+
+    def edge_term(self, x: Array) -> Array:
+        """Zero, but with an infinite slope on a boundary, where the true slope is not computed."""
+        side = self.on_boundary(x)
+        low, high = np.nan_to_num(
+            np.array(self.intervals(x.shape[-1]), x.dtype), posinf=0, neginf=0
+        ).T
+        distance = jnp.where(side == 0, 1, jnp.where(side < 0, x - low, high - x))
+        return jnp.where(side == 0, 0, jnp.sqrt(distance))
+
+    @property
+    def absorbing(self) -> tuple[Boundary, ...]:
+        """The boundaries on which paths come to rest, which are followed only in one dimension."""
+        return tuple(each for each in self.boundaries if each.absorbing)
 
     def user_drift(self, t: Array, x: Array, params: Params) -> Array:
         return _as_state(_precisely(self.drift, t, x, params), x, "drift")
@@ -97,6 +160,17 @@ class Process:
             )
         return sigma
 
+    def user_discount(self, t: Array, x: Array, params: Params) -> Array:
+        assert self.discount
+        rate = _as_array(_precisely(self.discount, t, x, params), x, "discount")
+        if rate.size != 1:
+            raise ValueError(f"discount must return one number; it returned shape {rate.shape}.")
+        return rate.reshape(())
+
+    def state_unit(self, i: int, params: Params) -> Any:
+        """The distance from its bound at which coordinate `i` of a half-line has z = 0."""
+        return 1.0
+
     def user_params(self, params: Params) -> Params:
         """The parameters as a user's function expects them. Only a `Rescaled` process differs."""
         return params
@@ -115,8 +189,46 @@ class Process:
 
     def dynamics(self, params: Params) -> Dynamics:
         """The coefficients of z."""
+
+        def discount(t: Array, z: Array) -> Array:
+            return self.user_discount(t, self.from_free(z, params), params)
+
+        return self._free_coefficients(params)._replace(
+            walls=self._walls(params), discount=self.discount and discount
+        )
+
+    def _free_coefficients(self, params: Params) -> Dynamics:
         ito = self._ito_general if self.coordinates else self._ito_by_coordinate
-        return Dynamics(lambda t, z: ito(t, z, params)[0], lambda t, z: ito(t, z, params)[1])
+        both: Any = functools.partial(ito, params=params)
+        if self.boundaries:
+            # Their kernel reads the coefficients dozens of times, and `jit` traces them once.
+            both = jax.jit(both)
+        return Dynamics(lambda t, z: both(t, z)[0], lambda t, z: both(t, z)[1])
+
+    def _walls(self, params: Params) -> dict[int, tuple[Wall, ...]]:
+        walls: dict[int, tuple[Wall, ...]] = {}
+        for i, side, power, absorbing in self.boundaries:
+            interval = self.support if isinstance(self.support, Interval) else self.support[i]
+            depth: Any = max(self._depths[0], self._depths[1] * power)
+            if grain := interval.grain(side):
+                # A power of two added to the bound is not rounded.
+                distance, width = grain * self._depths[2], interval.high - interval.low
+                unit = width - distance if width < math.inf else self.state_unit(i, params)
+                depth = power * jnp.log(distance / unit)
+            wall = Wall(-1 if i in walls else 1, depth, absorbing, bool(grain))
+            walls[i] = (*walls.get(i, ()), wall)
+        return walls
+
+    # How near a wall its limits are read: the least log w, the least log-distance in the user's
+    # coordinates, and the distance relative to a bound that is not zero.
+    _depths = (-90.0, -150.0, 2.0**-30)
+
+    def _powers(self, x: Any) -> np.ndarray:
+        """The factors that turn the support's logarithm into log w, for a single boundary."""
+        powers = np.ones(x.shape[-1], x.dtype)
+        for i, side, power, _ in reversed(self.boundaries):
+            powers[i] = -side * power
+        return powers
 
     def _ito_by_coordinate(self, t: Array, z: Array, params: Params) -> tuple[Array, Array]:
         x = self.from_free(z, params)
@@ -135,8 +247,9 @@ class Process:
         return drift, _square(linalg.product(jacobian, sigma))
 
     def _slopes(self, z: Array) -> tuple[Array, Array]:
-        slope, bend = self._each(Interval.slope, z)
-        return slope, bend
+        powers = self._powers(z)
+        slope, bend = self._each(Interval.slope, z / powers)
+        return slope * powers, bend / powers
 
     def _to_own(self, x: Array, params: Params) -> Array:
         assert self.coordinates
@@ -152,6 +265,11 @@ class Process:
             return fn(intervals[0], *states)
         parts = [fn(interval, *(x[i] for x in states)) for i, interval in enumerate(intervals)]
         return jax.tree.map(lambda *each: jnp.stack(each), *parts)
+
+
+def deepest(dtype: Any) -> float:
+    """The value of -log w that stands for a state on a boundary."""
+    return 200.0 if dtype == np.float64 else 45.0
 
 
 def _precisely(fn: Callable[..., Any], *args: Any) -> Any:

@@ -24,6 +24,22 @@ class Interval(NamedTuple):
     def __str__(self) -> str:
         return f"({self.low:g}, {self.high:g})"
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether either end is finite."""
+        return math.isfinite(self.low) or math.isfinite(self.high)
+
+    def end(self, side: int) -> float:
+        """The lower end for side -1, and the upper end for side 1."""
+        return self.high if side > 0 else self.low
+
+    def grain(self, side: int) -> float:
+        """The power of two whose rounding error states near that end have; 0 if they have none."""
+        size = abs(self.end(side))
+        if math.isfinite(self.low) and math.isfinite(self.high) and side > 0:
+            size = max(size, abs(self.low))
+        return 2.0 ** math.floor(math.log2(size)) if 0 < size < math.inf else 0.0
+
     def contains(self, x: Any) -> Any:
         return (x > self.low) & (x < self.high)
 
@@ -64,6 +80,31 @@ class Interval(NamedTuple):
             # The higher derivatives of 1 / exp(z) would pass through powers that overflow.
             return jnp.exp(-z), -one
         return (jnp.exp(z), one) if math.isfinite(self.high) else (one, 0 * one)
+
+
+class Boundary(NamedTuple):
+    """An end of a coordinate's range near which the model is a square-root process.
+
+    jaxcis finds these by itself. A call with a tolerance lists them as the `kernel` of its `method`
+    where they depend on the values of the parameters, and so could not be found under `jit`.
+
+    Attributes:
+        coordinate: The index of the coordinate.
+        side: -1 for the lower end of its support, and 1 for the upper end.
+        power: The power of the distance to that end which moves as a square-root process does.
+        absorbing: Whether the drift vanishes there, so that the process stays once it arrives.
+    """
+
+    coordinate: int
+    side: int
+    power: float = 1.0
+    absorbing: bool = False
+
+
+def least_ratio(boundary: Boundary, interval: Interval) -> float:
+    """The Feller ratio from which the drift points inwards, or an infinite end is out of reach."""
+    finite = math.isfinite(interval.end(boundary.side))
+    return max(0, 1 - 1 / boundary.power) + 1e-3 if finite else 1.0
 
 
 REAL = Interval(-math.inf, math.inf)

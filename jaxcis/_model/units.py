@@ -64,8 +64,17 @@ class Rescaled(Process):
         own = self._standard.log_jacobian(self._standardised(x, params), params)
         return own - jnp.sum(jnp.log(params.units.state))
 
-    def dynamics(self, params: ScaledParams) -> Dynamics:
+    def _free_coefficients(self, params: ScaledParams) -> Dynamics:
         return self._standard.dynamics(params)
+
+    _depths = (-16.0, -20.0, 2.0**-13)
+
+    def state_unit(self, i: int, params: ScaledParams) -> Array:
+        return params.units.state[i]
+
+    def user_discount(self, t: Array, x: Array, params: ScaledParams) -> Array:
+        unit = params.units.time
+        return super().user_discount(t * unit, x, params.params) * unit
 
     def user_drift(self, t: Array, x: Array, params: ScaledParams) -> Array:
         unit = params.units.time
@@ -111,7 +120,7 @@ class Rescaled(Process):
 
         single = isinstance(self.support, Interval)
         support: Any = _at_zero(self.support) if single else tuple(map(_at_zero, self.support))  # type: ignore[arg-type]
-        return Process(drift, diffusion, support, self.coordinates and (to, back))
+        return Process(drift, diffusion, support, self.coordinates and (to, back), self.boundaries)
 
     def _standardised(self, x: Array, params: ScaledParams) -> Array:
         return (x - _origins(self, x)) / params.units.state

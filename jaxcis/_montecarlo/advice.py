@@ -7,6 +7,7 @@ tolerance has been tuned already. So each call states its own `Remedies`.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,6 +34,9 @@ class Remedies:
     limit: str = "Raise max_points, or loosen the tolerance."
     domain: str = "Check that the model is defined at every state inside its support."
     precision: str = "Measure the state and the time from origins near the data."
+    routes: str = "Set mixture=True in the method."
+    place: str = ""
+    """Which transition is at fault, where a result has many."""
 
     # Remedies ride in the static part of an Estimate. Were they compared, estimates from different
     # calls could not be stacked, or pass through the two branches of a `cond`.
@@ -68,10 +72,28 @@ def raise_paths(num_paths: int) -> str:
     return f"Raise num_paths, say to {16 * num_paths}."
 
 
-def after_tuning(exhausted: bool, num_paths: int) -> Remedies:
+def raise_points(needed: float) -> str:
+    """`needed` is what the tolerance would take, or 0 if that is not known."""
+    return (
+        f"Raise max_points, to about {1.5 * needed:.0e}."
+        if 0 < needed < np.inf
+        else "Raise max_points."
+    )
+
+
+def at_fault(flags: np.ndarray, name: Callable[[int], str], worst: int | None = None) -> str:
+    """Names the first transition that has `flags`, or else the `worst` one."""
+    if not len(rows := np.flatnonzero(flags)):
+        return "" if worst is None else f"The hardest transition ends at {name(worst)}."
+    more = f", the first of {len(rows):,}" * (len(rows) > 1)
+    return f"The transition at fault ends at {name(int(rows[0]))}{more}."
+
+
+def after_tuning(exhausted: bool, num_paths: int, needed: float = 0) -> Remedies:
     """For a run to a tolerance. It is `exhausted` if `max_points` held it back."""
     if exhausted:
-        return Remedies("Raise max_points.", "Raise max_points.")
+        more = raise_points(needed)
+        return Remedies(more, more, f"{more[:-1]}, or loosen the tolerance.", routes=more)
     return Remedies(
         uneven=(
             "The tuner found no settings that cure this. Try a shorter interval, or give the model "
@@ -82,11 +104,11 @@ def after_tuning(exhausted: bool, num_paths: int) -> Remedies:
     )
 
 
-def fitting_remedies(exhausted: bool) -> Remedies:
+def fitting_remedies(exhausted: bool, place: str = "") -> Remedies:
     """For `fit`, which chooses its own paths and tolerance."""
     more = "Raise max_points." if exhausted else "Fit again with another key."
     doubt = "Check whether the model suits the data."
-    return Remedies(more if exhausted else doubt, more, more)
+    return Remedies(more if exhausted else doubt, more, more, routes=more, place=place)
 
 
 # For each flag its cause, and the remedies that apply to it.
@@ -118,6 +140,11 @@ ADVICE: dict[Flag, tuple[str, ...]] = {
     Flag.ROUGH: (
         "The drift or the diffusion has a kink or a jump near these states or times. The weights "
         "miss it, so the result may be biased. Use a smooth form, such as softplus or tanh.",
+    ),
+    Flag.ROUTES: (
+        "The process has several routes to the end point, and the paths follow only one, so the "
+        "density may be too low.",
+        "routes",
     ),
     Flag.HEAVY_TAIL: ("The weights are heavy-tailed, so the error may be understated.", "uneven"),
     Flag.FEW_PATHS: ("Too few paths carry the weight to judge the error.", "few", "uneven"),
@@ -161,7 +188,7 @@ def explain(flags: Any, remedies: Remedies) -> list[str]:
                 0, " ".join([cause, *(each for each in fresh if each and each not in said)])
             )
             said.update(fresh)
-    return texts
+    return [*texts[:-1], f"{texts[-1]} {remedies.place}".strip()] if texts else []
 
 
 def _causes(raised: int) -> int:

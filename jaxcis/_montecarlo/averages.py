@@ -95,21 +95,25 @@ def mean_of(sums: Sums, size: int, rounding: Any, weights: Any = None) -> Mean:
 
 
 def average(
-    sums: Sums, tallies: Tally, size: int, rounding: Any, control: bool
+    sums: Sums, tallies: Tally, plain: Tally | None, size: int, rounding: Any, control: bool
 ) -> tuple[Mean, Summary]:
-    """The mean at each time, from sums of shape (replicates, times, ...), and its weights."""
+    """The mean at each time, from sums of shape (replicates, times, ...), and its weights.
+
+    If those are discounted, `plain` tallies them without the discount, when their mean is one.
+    """
     xp, count = namespace(sums.total), len(sums.total)
-    mean = mean_of(sums, size, rounding, tallies.total / size if control else None)
+    mean = mean_of(sums, size, rounding, (plain or tallies).total / size if control else None)
     # The weights say nothing of an f that is zero on nearly every path.
     rare = flag_if(xp.max(xp.sum(sums.total != 0, axis=0)) < min(8, count / 4), Flag.RARE)
-    return mean, overall(summarise(Tally(*(x.T for x in tallies)), size), count, mean.flags | rare)
+    each, whole = (x and summarise(Tally(*(y.T for y in x)), size) for x in (tallies, plain))
+    return mean, overall(each, count, mean.flags | rare, whole)  # type: ignore[arg-type]
 
 
-def overall(each: Summary, replicates: int, flags: Any) -> Summary:
+def overall(each: Summary, replicates: int, flags: Any, plain: Summary | None = None) -> Summary:
     """The summary of the weights at the last time, with the faults of all times."""
-    xp = namespace(each.mean)
-    error = standard_error(each.variance, max(replicates - 1, 1), last_digits(each.mean))
-    lost = flag_if(xp.abs(each.mean - 1) > 5 * error, Flag.LOST_MASS)
+    xp, whole = namespace(each.mean), plain or each
+    error = standard_error(whole.variance, max(replicates - 1, 1), last_digits(whole.mean))
+    lost = flag_if(xp.abs(whole.mean - 1) > 5 * error, Flag.LOST_MASS)
     flags |= xp.bitwise_or.reduce(each.diagnostics.flags | lost)
     last = jax.tree.map(lambda x: x[-1], each)
     return last._replace(diagnostics=last.diagnostics._replace(flags=flags))

@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcis._common import progress
 from jaxcis._numerics import meshes
 
 Devices = tuple[Any, ...] | None
@@ -50,11 +51,17 @@ def batches(count: int, width: int) -> Iterator[tuple[np.ndarray, int]]:
         yield ids, min(width, count - first)
 
 
-def in_batches(run: Callable[[np.ndarray, int], Any], count: int, width: int) -> Any:
-    """`run(ids, real)` for each of `batches`, joined along the first axis without the padding."""
+def in_batches(run: Callable[[np.ndarray, int], Any], count: int, width: int, rows: int = 1) -> Any:
+    """`run(ids, real)` for each of `batches`, joined along the first axis without the padding.
+
+    The result has `rows` entries for each id.
+    """
     # No result is fetched until all calls are under way, so the host and the devices overlap.
-    parts = [run(ids, real) for ids, real in batches(count, width)]
-    return jax.tree.map(lambda *each: np.concatenate(each)[:count], *parts)
+    parts = []
+    for ids, real in batches(count, width):
+        progress.report_share(int(ids[0]), count)
+        parts.append(run(ids, real))
+    return jax.tree.map(lambda *each: np.concatenate(each)[: count * rows], *parts)
 
 
 def map_units(

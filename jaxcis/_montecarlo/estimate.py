@@ -144,6 +144,10 @@ def with_remedies(estimate: Estimate, remedies: Remedies) -> Estimate:
     return dataclasses.replace(estimate, _remedies=remedies)
 
 
+def with_place(estimate: Estimate, place: str) -> Estimate:
+    return with_remedies(estimate, dataclasses.replace(remedies_of(estimate), place=place))
+
+
 def remedies_of(estimate: Estimate) -> Remedies:
     return estimate._remedies  # noqa: SLF001
 

@@ -29,6 +29,7 @@ class Flag(enum.IntFlag):
     RARE = 1 << 15
     ROUNDING = 1 << 16
     DERIVATIVE = 1 << 17
+    ROUTES = 1 << 18
 
 
 BAD_INPUT = Flag.BAD_TIME | Flag.OUTSIDE | Flag.BAD_COEFFICIENT | Flag.SINGULAR

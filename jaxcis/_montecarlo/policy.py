@@ -20,6 +20,12 @@ PILOT_PATHS, _SMALLEST_PILOT = 2048, 128
 _COMPILE_POINTS = 10_000_000
 # Legs grow by this factor, so that a few compilations span the range from 1 to 1,024.
 LEG_FACTOR = 4
+# Up to this many legs, all bridges with several share one compiled program.
+STACKED_LEGS = 64
+# One leg is not tried on an interval of more time scales than this.
+_LONGEST_SINGLE_LEG = 2.5
+# A run that may be in vain is first made with this many points, which take a second or two.
+BRIEF_POINTS = 4_000_000
 # The search for a rare event gives up at this many paths.
 _SEARCH_PATHS = 1 << 20
 # Faults that more legs can cure, and those that more paths can.
@@ -33,10 +39,17 @@ class Effort(NamedTuple):
     legs: np.ndarray
     blur: np.ndarray
     paths: np.ndarray
+    mixture: np.ndarray
 
     @classmethod
-    def even(cls, count: int, legs: int, blur: float, paths: int) -> Effort:
-        return cls(np.full(count, legs), np.full(count, float(blur)), np.full(count, paths))
+    def even(cls, count: int, legs: int, blur: float, paths: int, mixture: bool = False) -> Effort:
+        return cls(*(np.full(count, each) for each in (legs, float(blur), paths, mixture)))
+
+    def guides_like(self, other: Effort) -> np.ndarray:
+        """Whether the two differ in nothing but the number of paths."""
+        return (
+            (self.legs == other.legs) & (self.blur == other.blur) & (self.mixture == other.mixture)
+        )
 
 
 class Evidence(NamedTuple):
@@ -90,6 +103,37 @@ class Limits:
 def fewest_pooled_paths(count: int) -> int:
     """A first run of about 50,000 paths in all says enough about a sum, and costs milliseconds."""
     return int(np.clip(_power_of_two(65536 / count) // 2, 4, PILOT_PATHS))
+
+
+def first_legs(pace: np.ndarray, several: bool, limits: Limits) -> np.ndarray:
+    """About one leg for each time scale of the model, which spares the compilation of fewer.
+
+    If only some items need legs, a few others come along rather than have a program of their own.
+    """
+    # Paths that always have several legs have a free end, of which only the start's pace is known.
+    pace = np.nan_to_num(pace, posinf=0) * (2 if several else 1)
+    long = pace > _LONGEST_SINGLE_LEG
+    legs = LEG_FACTOR ** np.ceil(np.log(np.maximum(pace, 1.1)) / np.log(LEG_FACTOR))
+    legs = np.minimum(legs, min(STACKED_LEGS, limits.max_legs)).astype(np.int64)
+    return np.where(long | several | (long.any() and np.sum(~long) <= 100), legs, 1)
+
+
+def wants_linear_kernel(drift: np.ndarray, noise: np.ndarray) -> bool:
+    """It is dear, and pays only if the drift is too stiff for many legs and the noise is calm.
+
+    The arguments are their paces times the duration, at a few times in each item.
+    """
+    return bool(np.median(drift.min(1)) > 2 * STACKED_LEGS and np.median(noise.max(1)) < 4)
+
+
+def is_far_from_walls(room: np.ndarray, ratio: np.ndarray, free: bool) -> bool:
+    """If so, the midpoint kernel serves at a third of the cost.
+
+    `room` is the distance from a wall over the spread of a move from it, and `ratio` is Feller's.
+    That must put the wall out of reach, and well so for a free end, which the drift may carry
+    there.
+    """
+    return bool(np.all(room > 8) and np.all(ratio > (3 if free else 1.5)))
 
 
 def pilot_paths(legs: np.ndarray, limits: Limits) -> int:
@@ -150,14 +194,27 @@ def wants_other_blur(run: Run) -> np.ndarray:
 
     Negative weights show that they do not yet.
     """
-    wild = ~is_sound(run) | (run.evidence.cv2 > 1)
+    wild = (~is_sound(run) | (run.evidence.cv2 > 1)) & ~overlooks_route(run)
     return wild & (run.effort.legs >= 16) & (run.evidence.negative_share < 0.02)
 
 
-def keeps_other_blur(before: Run, after: Run) -> np.ndarray:
-    """Soundness comes first, and then the smaller variance."""
+def wants_mixture(run: Run) -> np.ndarray:
+    """A mixture needs a compilation, so it is kept for what no single guide could do."""
+    wild = wants_other_blur(run) & (~is_sound(run) | (run.evidence.cv2 > 4))
+    return (wild | overlooks_route(run)) & ~run.effort.mixture
+
+
+def overlooks_route(run: Run) -> np.ndarray:
+    return run.evidence.flags & Flag.ROUTES != 0
+
+
+def keeps_other_guide(before: Run, after: Run) -> np.ndarray:
+    """Following every route comes first, then soundness, and then the smaller variance."""
     calmer = after.evidence.cv2 < np.nan_to_num(before.evidence.cv2, nan=np.inf)
-    return np.where(is_sound(before) == is_sound(after), calmer, is_sound(after))
+    better = np.where(is_sound(before) == is_sound(after), calmer, is_sound(after))
+    return np.where(
+        overlooks_route(before) == overlooks_route(after), better, overlooks_route(before)
+    )
 
 
 def paths_for_tolerance(run: Run, limits: Limits) -> np.ndarray:
@@ -174,7 +231,7 @@ def paths_for_tolerance(run: Run, limits: Limits) -> np.ndarray:
 
 def paths_for_diagnostics(run: Run, limits: Limits, repeat: bool) -> np.ndarray:
     """However loose the tolerance, four times the paths that a verdict on the weights needs."""
-    (legs, _, paths), flags = run.effort, run.evidence.flags
+    legs, paths, flags = run.effort.legs, run.effort.paths, run.evidence.flags
     cv2 = np.nan_to_num(run.evidence.cv2, nan=0, posinf=0)
     effective = 200 * np.minimum(cv2, 4) if limits.pooled else 4 * SINGLE_PATHS * np.minimum(cv2, 1)
     floors = (
@@ -198,6 +255,22 @@ def paths_wanted(run: Run, limits: Limits, repeat: bool) -> np.ndarray:
     return np.minimum(_coarse(wanted, np.ceil), limits.most_paths)
 
 
+def points_needed(run: Run, limits: Limits) -> float:
+    """What the tolerance and a verdict would take, however much that is."""
+    paths = np.maximum(paths_for_tolerance(run, limits), paths_for_diagnostics(run, limits, False))
+    return cost(run.effort.legs, paths, limits)
+
+
+def is_doubtful(run: Run, left: float, limits: Limits) -> bool:
+    """Whether a long run might be in vain: the weights are wild, or the work may not suffice."""
+    return not is_sound(run).all() or points_needed(run, limits) > left
+
+
+def is_out_of_reach(brief: Run, left: float, limits: Limits) -> bool:
+    """A pilot's few paths gain less from Sobol points, so only a longer run can show this."""
+    return points_needed(brief, limits) > 2 * left
+
+
 def misses_tolerance(run: Run, limits: Limits) -> np.ndarray:
     excess = run.evidence.excess
     return ~(np.full_like(excess, excess.sum()) <= 1 if limits.pooled else excess <= 1)
@@ -206,18 +279,19 @@ def misses_tolerance(run: Run, limits: Limits) -> np.ndarray:
 def has_curable_fault(flags: np.ndarray, paths: np.ndarray, settled: np.ndarray) -> np.ndarray:
     """Whether other settings might remove a flag. A `settled` item has no more legs to try."""
     curable = np.where(settled, _OF_PATHS, _OF_PATHS | _OF_LEGS)
+    curable |= Flag.ROUTES
     return flags & np.where(paths < _SEARCH_PATHS, curable | Flag.RARE, curable) != 0
 
 
 def hides_heavy_tail(failed: Run, effort: Effort) -> np.ndarray:
     """With the same legs and guide, a repeat could pass only by missing the tail that was seen."""
-    same = (effort.legs == failed.effort.legs) & (effort.blur == failed.effort.blur)
+    same = effort.guides_like(failed.effort)
     heavy = failed.evidence.flags & Flag.HEAVY_TAIL != 0
     return same & heavy & (failed.effort.paths >= PILOT_PATHS)
 
 
 def adds_nothing(last: Effort, effort: Effort) -> np.ndarray:
-    return (effort.legs == last.legs) & (effort.blur == last.blur) & (effort.paths <= last.paths)
+    return effort.guides_like(last) & (effort.paths <= last.paths)
 
 
 def cost(legs: np.ndarray, paths: Any, limits: Limits) -> float:

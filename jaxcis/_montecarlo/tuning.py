@@ -10,6 +10,7 @@ forecasts, which are not unbiased anyway, may keep a first run. All decisions ar
 from __future__ import annotations
 
 import dataclasses
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,11 +18,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcis._common import progress
+from jaxcis._common.text import counted
 from jaxcis._montecarlo import policy
 from jaxcis._montecarlo.advice import after_tuning
 from jaxcis._montecarlo.estimate import Estimate, with_flags, with_remedies
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits, Run
+
+_log = logging.getLogger("jaxcis")
 
 MAX_POINTS = 400_000_000
 _ATTEMPTS = 8
@@ -61,11 +66,17 @@ class Tuned:
     """Whether the limit of work ruled out more legs or more paths."""
     settled: np.ndarray
     """The items that have no more legs to try."""
+    needed: float
+    """The points that would have met the tolerance, if they are known to be over the limit."""
+    worst: int
+    """The item with the largest part in the error."""
 
     def judged(self, estimate: Estimate, num_points: Any) -> Estimate:
         """`estimate` with the whole cost, and with the tuner's own verdict and remedies."""
         estimate = with_flags(estimate, flag_if(self.missed, Flag.WORK_LIMIT))
-        estimate = with_remedies(estimate, after_tuning(self.exhausted, estimate.num_paths))
+        estimate = with_remedies(
+            estimate, after_tuning(self.exhausted, estimate.num_paths, self.needed)
+        )
         return dataclasses.replace(estimate, num_points=num_points)
 
     def could_cure(self, flags: np.ndarray) -> bool:
@@ -73,10 +84,24 @@ class Tuned:
         return bool(policy.has_curable_fault(flags, self.effort.paths, self.settled).any())
 
 
-def tune(run: Runner, first: Effort, limits: Limits) -> Tuned:
-    """Run the items until they meet the tolerance, starting from the effort `first`."""
-    tuner = _Tuner(run, limits, len(first.legs))
-    everything = np.arange(len(first.legs))
+def tune(run: Runner, first: Effort, limits: Limits, doomed: bool = False) -> Tuned:
+    """Run the items until they meet the tolerance, starting from the effort `first`.
+
+    If `doomed`, the model has a fault that no sampling cures, so little work is spent on it.
+    """
+    if doomed:
+        most = (
+            min(limits.max_points, policy.BRIEF_POINTS),
+            min(limits.max_legs, policy.STACKED_LEGS),
+        )
+        limits = dataclasses.replace(limits, max_points=most[0], max_legs=most[1])
+    with progress.shown():
+        found = _tune(_Tuner(run, limits, len(first.legs)), first, limits)
+    return dataclasses.replace(found, exhausted=False) if doomed else found
+
+
+def _tune(tuner: _Tuner, first: Effort, limits: Limits) -> Tuned:
+    everything, tried, needed = np.arange(len(first.legs)), False, 0.0
     latest, result = tuner.run(everything, policy.within_budget(first, tuner.left / 2, limits))
     for attempt in range(_ATTEMPTS):
         repeat = bool(attempt) or limits.keep_pilots
@@ -89,11 +114,23 @@ def tune(run: Runner, first: Effort, limits: Limits) -> Tuned:
             pending &= ~tuner.is_futile(latest, effort)
         if not len(rows := np.flatnonzero(pending)):
             break
-        wanted = _take(effort, rows)
+        wanted, best = _take(effort, rows), _take(best, rows)
+        needed = policy.points_needed(best, limits) + float(tuner.spent.sum())
+        if tried and policy.is_out_of_reach(best, tuner.left, limits):
+            # Wild weights that would need vastly more work are no matter of the limit.
+            tuner.exhausted |= bool(policy.is_sound(best).all() or needed < 100 * limits.max_points)
+            break
         effort = policy.within_budget(wanted, tuner.left, limits)
         cut = bool(np.any(effort.paths < wanted.paths))
         # What is left of the work may not buy a better run than the last one.
         unaffordable = policy.cost(effort.legs, effort.paths, limits) > tuner.left
+        long = policy.cost(effort.legs, effort.paths, limits) > 2 * policy.BRIEF_POINTS
+        if long and not tried and policy.is_doubtful(best, tuner.left, limits):
+            effort, cut, tried = (
+                policy.within_budget(effort, policy.BRIEF_POINTS, limits),
+                False,
+                True,
+            )
         tuner.exhausted |= cut or unaffordable
         if unaffordable or (cut and policy.adds_nothing(_take(latest.effort, rows), effort).all()):
             break
@@ -102,7 +139,9 @@ def tune(run: Runner, first: Effort, limits: Limits) -> Tuned:
         if cut:
             break
     missed = bool(policy.misses_tolerance(latest, limits).any())
-    return Tuned(result, latest.effort, tuner.spent, missed, tuner.exhausted, tuner.settled)
+    worst = int(np.argmax(np.nan_to_num(latest.evidence.excess, nan=np.inf)))
+    ending = (missed, tuner.exhausted, tuner.settled, needed * (needed > limits.max_points), worst)
+    return Tuned(result, latest.effort, tuner.spent, *ending)
 
 
 class _Tuner:
@@ -111,7 +150,7 @@ class _Tuner:
     def __init__(self, runner: Runner, limits: Limits, count: int) -> None:
         self.runner, self.limits, self.runs = runner, limits, 0
         self.spent, self.settled = np.zeros(count, np.int64), np.zeros(count, bool)
-        self.exhausted = False
+        self.guided, self.exhausted = np.zeros(count, bool), False
 
     @property
     def left(self) -> float:
@@ -119,8 +158,11 @@ class _Tuner:
 
     def run(self, rows: np.ndarray, effort: Effort) -> tuple[Run, Any]:
         self.runs += 1
+        legs = counted(int(effort.legs.max()), "leg")
+        progress.report(f"Run {self.runs}: {effort.paths.sum():,} paths of up to {legs}")
         with np.errstate(all="ignore"):
             evidence, result = self.runner(rows, effort, self.runs)
+        _log.debug("%s gave %s", effort, evidence)
         self.spent[rows] += evidence.points
         return Run(effort, evidence), result
 
@@ -139,6 +181,12 @@ class _Tuner:
         rows = np.flatnonzero(policy.needs_pilot(best) & pending)
         if self._can_pilot(best.effort.legs[rows]):
             best = _put(best, rows, self._pilot(rows, _take(best.effort, rows)))
+        # The first run may have had several legs already.
+        rows = np.flatnonzero(pending & ~(self.guided & policy.is_sound(best)))
+        best, self.guided = (
+            _put(best, rows, self._search_guides(rows, _take(best, rows))),
+            self.guided | pending,
+        )
         while True:
             self.settled |= best.effort.legs >= self.limits.max_legs
             wanting = policy.wants_more_legs(best, self.limits)
@@ -147,22 +195,30 @@ class _Tuner:
             choices = (policy.more_legs(before), policy.LEG_FACTOR * before.effort.legs)
             if (legs := next(filter(self._can_pilot, choices), None)) is None:
                 return best
-            after = self._search_blurs(rows, self._pilot(rows, before.effort._replace(legs=legs)))
+            after = self._search_guides(rows, self._pilot(rows, before.effort._replace(legs=legs)))
             keep = policy.keeps_more_legs(before, after)
             self.settled[rows[~keep]] = True
             best = _put(best, rows[keep], _take(after, keep))
 
-    def _search_blurs(self, rows: np.ndarray, best: Run) -> Run:
-        """Try the other guides, which need no compilation. `best` has an entry for each row."""
+    def _search_guides(self, rows: np.ndarray, best: Run) -> Run:
+        """Try other blurs, and then a mixture. `best` has an entry for each row."""
+
+        def attempt(best: Run, wanted: np.ndarray, **change: Any) -> Run:
+            before = _take(best, trying := np.flatnonzero(wanted))
+            if not self._can_pilot(before.effort.legs):
+                return best
+            effort = before.effort._replace(
+                **{k: np.full(len(trying), x) for k, x in change.items()}
+            )
+            after = self._pilot(rows[trying], effort)
+            keep = policy.keeps_other_guide(before, after)
+            return _put(best, trying[keep], _take(after, keep))
+
         for blur in self.limits.blurs:
-            trying = np.flatnonzero(policy.wants_other_blur(best) & (best.effort.blur != blur))
-            before = _take(best, trying)
-            if self._can_pilot(before.effort.legs):
-                effort = before.effort._replace(blur=np.full(len(trying), blur))
-                after = self._pilot(rows[trying], effort)
-                keep = policy.keeps_other_blur(before, after)
-                best = _put(best, trying[keep], _take(after, keep))
-        return best
+            best = attempt(
+                best, policy.wants_other_blur(best) & (best.effort.blur != blur), blur=blur
+            )
+        return attempt(best, policy.wants_mixture(best) & bool(self.limits.blurs), mixture=True)
 
     def _pilot(self, rows: np.ndarray, effort: Effort) -> Run:
         paths = np.full(len(rows), policy.pilot_paths(effort.legs, self.limits))

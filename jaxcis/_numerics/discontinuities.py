@@ -38,7 +38,7 @@ def primitives_of(fn: Callable[..., Any], *args: Any) -> set[str]:
     return names(jax.make_jaxpr(fn)(*args))
 
 
-def jumps_in_argument(fn: Callable[[Array], Any], x: Any) -> bool:
+def jumps_in_argument(fn: Callable[[Any], Any], x: Any) -> bool:
     jaxpr = jax.make_jaxpr(fn)(x).jaxpr
     return _reaches_jump(jaxpr, jaxpr.invars)
 

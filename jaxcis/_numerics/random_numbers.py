@@ -85,6 +85,11 @@ def normals(stream: Stream, first_dim: Any, count: int, dtype: Any) -> Array:
     return jnp.moveaxis(sign * lax.erf_inv((cell + 0.5) * 2.0 ** (1 - kept) - 1), 0, -1)
 
 
+def exponential(stream: Stream, dtype: Any) -> Array:
+    """A standard exponential that is stratified within a replicate."""
+    return -jnp.log(uniform(stream.fork(1 << 28), 0, dtype)[0])
+
+
 def lifetime(stream: Stream, dtype: Any) -> Array:
     """A uniform, stratified so that the paths below a threshold form a whole Sobol block."""
     shuffle, jitter = _words(stream, jnp.uint32(1 << 30))
@@ -93,7 +98,7 @@ def lifetime(stream: Stream, dtype: Any) -> Array:
     return (place.astype(dtype) + _fraction(jitter, dtype)) / pairs.astype(dtype)
 
 
-def fatten(normal: Array, strength: float) -> tuple[Array, Array]:
+def fatten(normal: Array, strength: Any) -> tuple[Array, Array]:
     """A draw with tails heavier than exponential, and its log-density.
 
     A diffusion's tails in free coordinates are often exponential, where a Gaussian proposal would

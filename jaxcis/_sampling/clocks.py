@@ -5,8 +5,9 @@ those times, and gives each event the factor keep + gain × duration × R, where
 residual. With keep = 1, `gain` is one over the hazard of an event at that time. With keep = 0, it
 is one over the density of the event's time and the chance that the path went on to that event.
 
-Times are fractions of the interval, so no clock depends on the unit of time. Nor does one depend
-on the state or the parameters, which is why gradients at fixed random numbers are unbiased.
+Times are fractions of the interval, so no clock depends on the unit of time. Nor does the number
+of events depend on the state or the parameters, which is why gradients at fixed random numbers are
+unbiased.
 
 References: Fearnhead, Łatuszyński, Roberts and Sermaidis (2017) for `Renewal`; Lyne and others
 (2015) for cutting off a series at random without bias, which is known as Russian roulette.
@@ -24,6 +25,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._numerics import random_numbers
+from jaxcis._numerics.special import exprel
 
 
 class Tick(NamedTuple):
@@ -36,6 +38,13 @@ class Tick(NamedTuple):
     keep: Array
     gain: Array
     last: Array
+
+    def thinned(self, left: Array, scale: Array) -> Tick:
+        """A uniform gap made into one of density 1 / (scale + gap), within the time `left`."""
+        whole, span = self.gap + self.rest, jnp.log1p(left / scale)
+        early, late = span * self.gap / whole, span * self.rest / whole
+        gap, rest = scale * early * exprel(early), (scale + left) * late * exprel(-late)
+        return self._replace(gap=gap, rest=rest, gain=self.gain / whole * span * (scale + gap))
 
 
 class Load(NamedTuple):

@@ -32,6 +32,7 @@ def run(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
+    compact: bool = False,
 ) -> Any:
     """Run all paths, and return for each the sum of what its steps put out.
 
@@ -41,8 +42,10 @@ def run(
         step: `step(inputs, state, slot)` gives one path's next state and its output. To get a
             path's final state, put it out where `slot.tick.last` holds, and zero elsewhere.
         inputs: A pytree, each leaf with a first axis of groups.
+        compact: As for `lanewise`.
     """
-    return jax.tree.map(lambda x: per_path(schedule, x), per_slot(schedule, start, step, inputs))
+    found = per_slot(schedule, start, step, inputs, compact)
+    return jax.tree.map(lambda x: per_path(schedule, x), found)
 
 
 def per_slot(
@@ -50,6 +53,7 @@ def per_slot(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
+    compact: bool = False,
 ) -> Any:
     """As `run`, but return every step's output, in shape (steps, lanes, ...)."""
     paths, lanes = schedule.finished.shape[0], schedule.path.shape[1]
@@ -73,7 +77,7 @@ def per_slot(
 
     def work(state: Any, own: dict[int, Array], slot: Slot) -> tuple[Any, Any]:
         inputs = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return lanewise(one_lane)(inputs, state, slot)
+        return lanewise(one_lane, compact=compact)(inputs, state, slot)
 
     def zeros(types: Any, *axes: int) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((*axes, *x.shape), x.dtype), types)

@@ -35,8 +35,8 @@ from jaxcis._sampling.kernels import log_gaussian
 Guide = Callable[[Dynamics, Array, Array, Array, Array, Array, Array], tuple[Array, Array]]
 
 # The residual grows like a polynomial in the tails, so a wide proposal suits it anyway.
-_FATTENING = 0.03
-_WIDENING = 1.15
+FATTENING = 0.03
+WIDENING = 1.15
 
 
 def brownian(
@@ -49,19 +49,26 @@ def brownian(
 
 
 def linearised(
-    model: Dynamics, t: Array, x: Array, to_go: Array, gap: Array, rest: Array, normal: Array
+    linearise: type[Linearisation],
+    model: Dynamics,
+    t: Array,
+    x: Array,
+    to_go: Array,
+    gap: Array,
+    rest: Array,
+    normal: Array,
 ) -> tuple[Array, Array]:
     """One Gauss-Newton step from the straight chord, on the action of the two moves together."""
     ahead, behind = to_go * gap / (gap + rest), to_go * rest / (gap + rest)
-    first = Linearisation(model, t, x, ahead, gap)
-    second = Linearisation(model, t + gap, x + ahead, behind, rest)
+    first = linearise(model, t, x, ahead, gap)
+    second = linearise(model, t + gap, x + ahead, behind, rest)
     # Scaling by the bridge's variance keeps the matrices of order one for the shortest gaps.
     variance = gap * rest / (gap + rest)
     precision = first.curvature(1, variance) + second.curvature(-1, variance)
     cov = linalg.inverse(precision)
     shift = linalg.times(cov, first.pull(1, variance) + second.pull(-1, variance))
-    draw, log_density = random_numbers.fatten(normal, _FATTENING)
-    widened = _WIDENING**2 * variance
+    draw, log_density = random_numbers.fatten(normal, FATTENING)
+    widened = WIDENING**2 * variance
     deviation = jnp.sqrt(widened) * linalg.times(linalg.cholesky(cov), draw)
     return ahead + shift + deviation, log_density + linalg.logdet(precision / widened) / 2
 
@@ -73,6 +80,9 @@ class Linearisation:
     `transported`, ρ is differentiated in units of the noise, as a chain of many moves needs: an
     offset shrinks when it is carried to where the noise is smaller.
     """
+
+    passes = 2
+    """The Gauss-Newton steps that it takes to come near a mode."""
 
     def __init__(
         self,

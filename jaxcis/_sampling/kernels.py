@@ -18,8 +18,10 @@ the midpoint kernel.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +29,8 @@ from jax import Array
 
 from jaxcis._model.process import Dynamics
 from jaxcis._numerics import linalg
+from jaxcis._numerics.lanes import simplified
+from jaxcis._sampling import walls
 
 Kernel = Callable[[Dynamics, Array, Array, Array, Array], Array]
 
@@ -44,17 +48,28 @@ def copycat(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Arr
 
 def midpoint(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
     """Coefficients read half-way, so that the residual stays bounded as the gap closes."""
+    log_factor, cov, deviation = midpoint_parts(model, t, x, step, gap)
+    return log_factor - linalg.quadratic(cov, deviation) / gap / 2
+
+
+def midpoint_parts(
+    model: Dynamics, t: Array, x: Array, step: Array, gap: Array, offset: Array | float = 0.0
+) -> tuple[Array, Array, Array]:
+    """The factor before the Gaussian's exponent, and the γ and the deviation in it."""
     half, middle = t + gap / 2, x + step / 2
-    deviation = step - gap * (model.drift(half, middle) - noise_drift(model, t, x))
+    deviation = step - offset - gap * (model.drift(half, middle) - noise_drift(model, t, x))
     logdet = linalg.logdet(2 * math.pi * gap * model.cov(half, x + step))
     deviation *= stretch(model, half, x, step, middle)
-    distance = linalg.quadratic(model.cov(half, middle), deviation) / gap
     # A contracting drift concentrates mass by exp(s), s = -gap div b / 2, with volumes measured in
-    # units of the noise. The ratio follows a linear drift's exact factor to second order, and stays
-    # bounded where the drift is steep.
+    # units of the noise.
     slope = linalg.diagonal(jax.jacfwd(model.drift, 1)(t, x))
     s = -gap / 2 * (slope - model.drift(t, x) * _volume_slope(model, t, x) / 2)
-    return jnp.sum(s / (1 + s / 3 + s * s / 9)) - (logdet + distance) / 2
+    return jnp.sum(squeeze(s)) - logdet / 2, model.cov(half, middle), deviation
+
+
+def squeeze(s: Array) -> Array:
+    """It follows a linear drift's exact log-factor to second order, and is bounded for any `s`."""
+    return s / (1 + s / 3 + s * s / 9)
 
 
 def stretch(model: Dynamics, t: Array, x: Array, step: Array, anchor: Array) -> Array:
@@ -73,12 +88,15 @@ def stretch(model: Dynamics, t: Array, x: Array, step: Array, anchor: Array) -> 
 def noise_drift(model: Dynamics, t: Array, x: Array) -> Array:
     """The part of the Itô drift that comes from the noise varying with the state."""
     slope = _volume_slope(model, t, x)
-    return (_cov_divergence(model, t, x) - linalg.times(model.cov(t, x), slope) / 2) / 2
+    return (cov_divergence(model, t, x) - linalg.times(model.cov(t, x), slope) / 2) / 2
 
 
 def residual(kernel: Kernel, model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
     """R = (K - ∂/∂gap) k / k, with K the forward operator at the end point and the end time."""
-    return jnp.sum(jnp.stack(residual_terms(kernel, model, t, x, step, gap)))
+    if model.walls:
+        step = walls.resolved(model, t, x, step, gap)
+    found = jnp.sum(jnp.stack(residual_terms(kernel, model, t, x, step, gap)))
+    return found - model.discount(t + gap, x + step) if model.discount else found
 
 
 def residual_terms(
@@ -87,12 +105,18 @@ def residual_terms(
     """The terms whose sum is the residual."""
     end, y = t + gap, x + step
 
+    own: Any = functools.partial(kernel, model, t, x)
+    differentiate: Any = jax.grad
+    if model.walls:
+        # This long formula has the shorter derivatives in forward mode, unless there are many.
+        own, differentiate = simplified(own, step, gap), jax.jacfwd if len(x) <= 2 else jax.grad
+
     def slopes(step: Array) -> tuple[Array, tuple[Array, Array]]:
-        score, ageing = jax.grad(kernel, (3, 4))(model, t, x, step, gap)
+        score, ageing = differentiate(own, (0, 1))(step, gap)
         return score, (score, ageing)
 
     def flux(y: Array) -> Array:
-        return _cov_divergence(model, end, y) / 2 - model.drift(end, y)
+        return cov_divergence(model, end, y) / 2 - model.drift(end, y)
 
     hessian, (score, ageing) = jax.jacfwd(slopes, has_aux=True)(step)
     cov = model.cov(end, y)
@@ -100,7 +124,7 @@ def residual_terms(
         jnp.sum(score * linalg.times(cov, score)) / 2,
         linalg.contract(cov, linalg.symmetric(hessian)) / 2,
         -ageing,
-        jnp.sum(_cov_divergence(model, end, y) * score),
+        jnp.sum(cov_divergence(model, end, y) * score),
         -jnp.sum(model.drift(end, y) * score),
         jnp.sum(linalg.diagonal(jax.jacfwd(flux)(y))),
     )
@@ -110,7 +134,7 @@ def _volume_slope(model: Dynamics, t: Array, x: Array) -> Array:
     return jax.grad(lambda x: linalg.logdet(model.cov(t, x)))(x)
 
 
-def _cov_divergence(model: Dynamics, t: Array, x: Array) -> Array:
+def cov_divergence(model: Dynamics, t: Array, x: Array) -> Array:
     slopes = jax.jacfwd(model.cov, 1)(t, x)
     if slopes.ndim == 2:
         return linalg.diagonal(slopes)

@@ -6,207 +6,258 @@ and each leg's density is then estimated independently by `bridge`. The weight o
     ∏ⱼ p̂(zⱼ₋₁, zⱼ) / ∏ⱼ q(zⱼ given zⱼ₋₁),
 
 whose mean is the density by the Chapman-Kolmogorov equation. So the number of legs changes the
-variance but never the mean. With a free end, zₙ is drawn too.
+variance but never the mean, and nor do their lengths, if each is fixed before its step is drawn.
+With a free end, zₙ is drawn too.
 
-The proposal starts as a Gaussian N(μ, LLᵀ), found by two Gauss-Newton steps towards the mode of
-exp(-action) times the filter of `reference`. Where the noise varies with the state, real steps are
-skewed: they follow the geodesics of the metric γ⁻¹, along which a step v becomes v + β(v), with
+With a mixture of guides, a path follows guide k with the chance aₖ, and its weight is multiplied by
+Gₖ / Σ aₗ Gₗ. Here Gₗ is roughly the density of the whole skeleton under guide l. Any such G leaves
+the mean as it is.
 
-    β(v) = ((∂ᵥγ) p - γ ∇(pᵀγp) / 2) / 2,        p = γ⁻¹v, held fixed in the gradient.
-
-The mean of β is the part of the drift that `kernels.noise_drift` gives, so μ leaves that part out.
-
-Write Q(ε, ε) = L⁻¹β(Lε). A standard draw ε, with its tails fattened, then becomes the step
-
-    μ + L (ε + Q(ε, ε) / √(1 + 6.25 ‖Q‖² ‖ε‖²)).
-
-The root keeps the map one-to-one, so that its Jacobian gives the proposal's density.
+Arrays here have the axes (columns, rows, paths). A row is a leg, and the rows of a column are drawn
+in turn. A column may hold several bridges one after another, so that one compiled program serves
+any number of legs. An axis of length 1 is shared.
 """
 
 from __future__ import annotations
 
 import functools
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._model.process import Dynamics, Params, Process
-from jaxcis._numerics import linalg, meshes, random_numbers
+from jaxcis._numerics import meshes, random_numbers
 from jaxcis._numerics.lanes import lanewise
-from jaxcis._sampling import kernels
-from jaxcis._sampling.bridge import Scheme, bridge
-from jaxcis._sampling.guides import Linearisation
-from jaxcis._sampling.reference import InformationFilter
+from jaxcis._numerics.random_numbers import Stream
+from jaxcis._sampling import information, proposals, square_root_draws
+from jaxcis._sampling.bridge import Scheme
+from jaxcis._sampling.information import InformationFilter
+from jaxcis._sampling.pace import pace
+from jaxcis._sampling.reference import Leg
 from jaxcis._sampling.transitions import FreeTransition
-from jaxcis._sampling.weights import LOG_UNDERFLOW, Weights, underflowed
 
 # Shared among all draws of a path, so that the price of fat tails does not grow with the legs.
-_FATTENING = 0.05
-# The skew is a d × d × d tensor; beyond this it costs more than the variance it saves.
-_MAX_SKEWED_DIM = 6
+_FATTENING, _MOST_FATTENING = 0.05, 0.03
+# No leg is longer than this many times the mean.
+_LONGEST = 2.0
 
 
-def draw(
-    process: Process,
-    params: Params,
-    transitions: FreeTransition,
-    guide: InformationFilter | None,
-    legs: int,
-    stream: random_numbers.Stream,
-    grid: Array | None = None,
-) -> tuple[FreeTransition, Array]:
-    """Draw the legs, of shape (units, paths, legs, ...), and the log-density of each draw.
-
-    `stream` has shape (units, paths); the other arrays have a first axis of `units` or 1. Without
-    a `guide` the end point is free, and `transitions.step` is ignored. The legs are equal, unless
-    `grid` gives their `legs` + 1 ends as times since the start.
-    """
-    params, transitions, guide = jax.tree.map(lambda x: x[:, None], (params, transitions, guide))
-    dim, dtype = transitions.x.shape[-1], transitions.x.dtype
-    gap, drawn = transitions.duration / legs, legs if guide is None else legs - 1
-    strength = min(0.03, _FATTENING / math.sqrt(drawn * dim))
-    propose = lanewise(functools.partial(_propose, process, strength), ndim=2)
-
-    @jax.checkpoint
-    def advance(offset: Array, row: Any) -> tuple[Array, Any]:
-        leg, guide = row
-        normal = random_numbers.normals(stream, leg * dim, dim, dtype)
-        t, length = transitions.t + leg.astype(dtype) * gap, gap
-        if grid is not None:
-            t, length = transitions.t + grid[leg], jnp.diff(grid)[leg].reshape(1, 1)
-        step, log_density = propose(params, t, length, transitions.x, offset, guide, normal)
-        return offset + step, (offset, step, log_density)
-
-    rows = (jnp.arange(drawn), jax.tree.map(lambda x: jnp.moveaxis(x, 2, 0), guide))
-    end, out = meshes.scan(advance, jnp.zeros((*stream.index.shape, dim), dtype), rows)
-    offsets, steps, log_density = (jnp.moveaxis(x, 0, 2) for x in out)
-    if guide is not None:
-        offsets = jnp.concatenate([offsets, end[:, :, None]], axis=2)
-        steps = jnp.concatenate([steps, (transitions.step - end)[:, :, None]], axis=2)
-        log_density = jnp.pad(log_density, ((0, 0), (0, 0), (0, 1)))
-    times = transitions.t[..., None] + jnp.arange(legs, dtype=dtype) * gap[..., None]
-    gaps = gap[..., None]
-    if grid is not None:
-        times, gaps = transitions.t[..., None] + grid[:-1], jnp.diff(grid)
-    times, gaps = (jnp.broadcast_to(x, log_density.shape) for x in (times, gaps))
-    return FreeTransition(times, gaps, transitions.x[:, :, None] + offsets, steps), log_density
+class Skeleton(NamedTuple):
+    legs: FreeTransition
+    log_density: Array
+    """Of each leg's draw."""
 
 
-def weigh(
+def draw_pinned(
     process: Process,
     scheme: Scheme,
     params: Params,
-    legs: FreeTransition,
-    log_density: Array,
-    stream: random_numbers.Stream,
-    typical: Array | float = 0.0,
-) -> Weights:
-    """The product over legs of independent density estimates, over the density of the draws.
+    transitions: FreeTransition,
+    legs: Leg,
+    stream: Stream,
+) -> Skeleton:
+    """Skeletons that end where `transitions` do. All but `stream` have only the first two axes."""
+    dim, dtype = transitions.x.shape[-1], transitions.x.dtype
+    count, shape = legs.before.shape[2], (len(stream.index), stream.index.shape[2])
+    guides = _over(functools.partial(_filters, process, scheme))(params, transitions, legs)
 
-    `typical` is the logarithm of an ordinary weight, for each unit or for all.
-    """
-    shape = log_density.shape
-    forks = jax.tree.map(lambda x: x[..., None], stream).fork(jnp.arange(shape[2]))
-    flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[3:]), legs)
-    each = bridge(process, scheme, params, flat, jax.tree.map(jnp.ravel, forks))[1]
-    each = jax.tree.map(lambda x: x.reshape(shape), each)
-    logs = each.log_scale - log_density
-    typical = jnp.reshape(typical, (-1, 1, 1)).astype(logs.dtype)
-    dead = jnp.any(underflowed(jnp.cumsum(logs, axis=2), typical), axis=2, keepdims=True)
-    return Weights(
-        log_scale=jnp.sum(jnp.where(dead, jnp.minimum(typical, 0) + LOG_UNDERFLOW, logs), axis=2),
-        factor=jnp.prod(jnp.where(dead, 0, each.factor), axis=2),
-        points=jnp.sum(each.points, axis=2),
-        finished=jnp.all(each.finished, axis=2),
+    def on_lanes(fn: Callable[..., Any], ndim: int) -> Callable[..., Any]:
+        return lanewise(
+            lambda params, *x: fn(process.dynamics(params), scheme.linearise, *x),
+            ndim,
+            bool(process.boundaries),
+        )
+
+    @jax.checkpoint
+    def advance(state: Any, row: Any) -> Any:
+        params, whole, leg, guides = jax.tree.map(lambda x: x[:, None], row[:-1])
+        stream, last = row[-1], leg.last[..., None]
+        offset, preferences = (jnp.where(leg.number[..., None] == 0, 0, x) for x in state)
+        place = (whole.t + whole.duration * leg.start, whole.duration * leg.length, whole.x, offset)
+        normal = random_numbers.normals(stream, leg.number * dim, dim, dtype)
+        strength = _strength(jnp.maximum(leg.among - 1, 1).astype(dtype) * dim)
+        choice = _chosen(leg.routes.log_chance, stream) if count > 1 else None
+        own = jax.tree.map(functools.partial(_take, choice), guides)
+        step, log_density = on_lanes(proposals.propose, 2)(params, *place, own, strength, normal)
+        if count > 1:
+            (params, *place), each = jax.tree.map(lambda x: x[:, :, None], ((params, *place), step))
+            before = preferences
+            preferences += on_lanes(proposals.log_preference, 3)(params, *place, guides, each)
+            preferences -= _take(choice, preferences)[..., None]
+            for sign, logs in ((1, preferences), (-1, before)):
+                log_density += sign * jax.nn.logsumexp(leg.routes.log_chance + logs, axis=2)
+        step = jnp.where(last, whole.step - offset, step)
+        return (offset + step, preferences), (offset, step, jnp.where(leg.last, 0, log_density))
+
+    state = (jnp.zeros((*shape, dim), dtype), jnp.zeros((*shape, count), dtype))
+    offsets, steps, log_density = scan_rows(
+        advance, state, (params, transitions, legs, guides, stream)
+    )
+    times = (transitions.t + transitions.duration * legs.start, transitions.duration * legs.length)
+    t, gaps = (jnp.broadcast_to(x[..., None], log_density.shape) for x in times)
+    return Skeleton(
+        FreeTransition(t, gaps, transitions.x[:, :, None] + offsets, steps), log_density
     )
 
 
-def end_states(process: Process, params: Params, legs: FreeTransition) -> Array:
-    """Where the last of each path's legs ends, in the user's coordinates."""
-    ends = legs.x[:, :, -1] + legs.step[:, :, -1]
-    return lanewise(lambda z: process.from_free(z, params), ndim=2)(ends)
-
-
-def _propose(
+def draw_free(
     process: Process,
-    strength: float,
+    scheme: Scheme,
     params: Params,
     t: Array,
-    gap: Array,
-    origin: Array,
-    offset: Array,
-    guide: InformationFilter | None,
-    normal: Array,
-) -> tuple[Array, Array]:
-    """One step, drawn about the mode of exp(-action) times the guide."""
-    model, x = process.dynamics(params), origin + offset
-    skewed = x.shape[0] <= _MAX_SKEWED_DIM
-    # The skew below supplies this part of the mean.
-    supplied = kernels.noise_drift(model, t, x) if skewed else 0
-    centred = Dynamics(lambda t, x: model.drift(t, x) - supplied, model.cov)
+    durations: Array,
+    z: Array,
+    count: int,
+    stream: Stream,
+    adaptive: bool = True,
+) -> Skeleton:
+    """Skeletons from the states `z` at the times `t`, with `count` legs in each of the intervals.
 
-    step = jnp.zeros_like(x) if guide is None else guide.advance
-    for _ in range(2):
-        local = Linearisation(centred, t, x, step, gap)
-        precision, pull = local.curvature(1), local.pull(1)
-        if guide is not None:
-            more = _guide_terms(model, t + gap, origin, offset + step, guide)
-            precision, pull = precision + more[0], pull + more[1]
-        cov = linalg.inverse(precision)
-        step += linalg.times(cov, pull)
-
-    root = linalg.cholesky(cov)
-    draw, log_density = random_numbers.fatten(normal, strength)
-    if skewed:
-        whiten = linalg.product(root.T, precision)
-        draw, log_stretch = _skew(lambda x: model.cov(t + gap / 2, x), x + step, root, whiten, draw)
-        log_density -= log_stretch
-    return step + linalg.times(root, draw), log_density + linalg.logdet(precision) / 2
-
-
-def _guide_terms(
-    model: Dynamics, t: Array, origin: Array, offset: Array, guide: InformationFilter
-) -> tuple[Array, Array]:
-    """The guide's curvature and pull at `offset`.
-
-    The guide knows the noise only on the reference path. Measuring the distance from that path
-    in local standard deviations keeps it from pulling too hard where the noise is larger.
+    `durations` has the axes (columns, intervals), `t` the first of them, and `z` and `stream` have
+    (columns, paths). If `adaptive`, a leg is the shorter the faster the model is at its start.
     """
-    centre = origin + guide.centre
+    dim, dtype, total = z.shape[-1], z.dtype, count * durations.shape[1]
+    # A linear model's proposal is its own law, and the kernel at a wall has no limit of pace.
+    linear = scheme.exact and not process.boundaries
+    adaptive &= count > 1 and not (scheme.exact or process.boundaries)
+    strength = 0.0 if linear else _strength(total * dim, np)
 
-    def measured(e: Array) -> tuple[Array, Array]:
-        out = e * kernels.stretch(model, t, centre, e, centre)
-        return out, out
+    def move(
+        t: Array, span: Array, after: Array, x: Array, offset: Array, clock: Any, normal: Array
+    ) -> Any:
+        model, gap = process.dynamics(params), span / count
+        if adaptive:
+            gap, clock = _adapted(pace(model, t, x + offset, span), span, count, after, clock)
+        step = proposals.propose(model, scheme.linearise, t, gap, x, offset, None, strength, normal)
+        return gap, clock, *step
 
-    jacobian, e = jax.jacfwd(measured, has_aux=True)(offset - guide.centre)
-    pull = linalg.times(jacobian.T, guide.slope - linalg.times(guide.precision, e))
-    return linalg.sandwich(jacobian, guide.precision), pull
+    @jax.checkpoint
+    def advance(state: Any, row: Any) -> Any:
+        (offset, clock), (number, start, span) = state, jax.tree.map(lambda x: x[:, None], row)
+        after = (count - 1 - number % count).astype(dtype)
+        if adaptive:
+            clock = clock._replace(used=jnp.where(after == count - 1, 0, clock.used))
+        now = start + (clock.used if adaptive else span * (count - 1 - after) / count)
+        normal = random_numbers.normals(stream, number * dim, dim, dtype)
+        gap, clock, step, log_density = lanewise(move, 2, bool(process.boundaries))(
+            now, span, after, z, offset, clock, normal
+        )
+        now, gap, _ = jnp.broadcast_arrays(now, gap, log_density)
+        legs = FreeTransition(now, gap, z + offset, step)
+        return (offset + step, clock), Skeleton(legs, log_density)
+
+    zero = jnp.zeros(stream.index.shape, dtype)
+    state = (jnp.zeros((*zero.shape, dim), dtype), _Clock(zero, zero, zero) if adaptive else None)
+    starts = t[:, None] + jnp.pad(jnp.cumsum(durations[:, :-1], axis=1), ((0, 0), (1, 0)))
+    rows = (
+        np.arange(total, dtype=np.int32)[None],
+        *(jnp.repeat(x, count, 1) for x in (starts, durations)),
+    )
+    return scan_rows(advance, state, rows)
 
 
-def _skew(cov: Any, x: Array, root: Array, whiten: Array, draw: Array) -> tuple[Array, Array]:
-    """Bend a whitened draw along the geodesics of γ⁻¹, as the diffusion's own steps bend.
+def scan_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any) -> Any:
+    """The outputs of `step(state, row)` for each row of `inputs` in turn."""
+    leaves, structure = jax.tree.flatten(inputs)
+    own = {i: jnp.moveaxis(x, 1, 0) for i, x in enumerate(leaves) if x.shape[1] > 1}
 
-    Returns the new draw and the log-determinant of the map.
-    """
+    def advance(state: Any, row: dict[int, Array]) -> Any:
+        whole = [row[i] if i in row else x[:, 0] for i, x in enumerate(leaves)]
+        return step(state, jax.tree.unflatten(structure, whole))
 
-    def bend(z: Array) -> Array:
-        v = linalg.times(root, z)
-        here, change = jax.jvp(cov, (x,), (v,))
-        p = linalg.solve(here, v)
-        force = jax.grad(lambda x: jnp.sum(p * linalg.times(cov(x), p)))(x)
-        return linalg.times(whiten, linalg.times(change, p) - linalg.times(here, force) / 2) / 2
+    out = meshes.scan(advance, state, own, length=max(x.shape[1] for x in leaves))[1]
+    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), out)
 
-    tensor = linalg.symmetric(jax.jacfwd(jax.jacfwd(bend))(jnp.zeros_like(draw))) / 2
-    # With this damping the bend has slope at most 0.8, so the map is one-to-one.
-    damping = 6.25 * jnp.sum(tensor * tensor)
 
-    def bent(z: Array) -> tuple[Array, Array]:
-        square = jnp.sum(tensor * (z[:, None] * z), axis=(1, 2))
-        out = z + square * jax.lax.rsqrt(1 + damping * jnp.sum(z * z))
-        return out, out
+class _Clock(NamedTuple):
+    used: Array
+    """The time since the start of the interval."""
+    load: Array
+    """The integral of the pace so far."""
+    time: Array
+    """The time over which that was taken."""
 
-    jacobian, draw = jax.jacfwd(bent, has_aux=True)(draw)
-    return draw, linalg.logdet(linalg.product(jacobian.T, jacobian)) / 2
+
+def _adapted(
+    rate: Array, span: Array, count: int, after: Array, clock: _Clock
+) -> tuple[Array, _Clock]:
+    """A leg's length, given the pace at its start and that `after` more must fill the interval."""
+    mean, left = span / count, span - clock.used
+    # The path's past says what pace is usual. At first, any that so few legs could cope with is.
+    fresh = clock.time == 0
+    load = jnp.where(fresh, mean / (1 / rate + 2 * mean), clock.load)
+    time = jnp.where(fresh, mean, clock.time)
+    # Uneven legs cost the Sobol points some of their gain, so a mild pace changes little.
+    usual = load / time + 2 / mean
+    haste = (rate + usual) / (load / time + usual)
+    gap = jnp.maximum(left / (1 + after * haste), left - after * _LONGEST * mean)
+    return gap, _Clock(clock.used + gap, load + rate * gap, time + gap)
+
+
+def _strength(draws: Any, xp: Any = jnp) -> Any:
+    found = xp.minimum(_MOST_FATTENING, _FATTENING / xp.sqrt(draws))
+    return found if xp is jnp else float(found)
+
+
+def _chosen(log_chances: Array, stream: Stream) -> Array:
+    """The guide that each path follows. A replicate has each in nearly its exact share."""
+    place = random_numbers.lifetime(stream, log_chances.dtype)
+    return jnp.sum(place[..., None] > jnp.cumsum(jnp.exp(log_chances[..., :-1]), axis=-1), axis=-1)
+
+
+def _take(choice: Array | None, x: Array) -> Array:
+    """For each path, the entry of its own guide along the third axis."""
+    if choice is None:
+        return x[:, :, 0]
+    chosen = choice[..., None] == np.arange(x.shape[2])
+    return jnp.sum(jnp.where(chosen.reshape(chosen.shape + (1,) * (x.ndim - 3)), x, 0), axis=2)
+
+
+def _over(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`vmap` over the first axis, which is shared where its length is 1."""
+
+    def mapped(*args: Any) -> Any:
+        axes = jax.tree.map(lambda x: 0 if len(x) > 1 else None, args)
+        own = jax.tree.map(lambda x: x if len(x) > 1 else x[0], args)
+        count = max(map(len, jax.tree.leaves(args)))
+        return jax.vmap(fn, axes, axis_size=count)(*own)
+
+    return mapped
+
+
+def _filters(
+    process: Process, scheme: Scheme, params: Params, transitions: FreeTransition, legs: Leg
+) -> InformationFilter:
+    """Those of one column, with the axes (rows, guides)."""
+    mixture = legs.before.shape[1] > 1
+
+    def expand(params: Params, whole: FreeTransition, leg: Leg) -> Any:
+        model = process.dynamics(params)
+        t, gap = whole.t + whole.duration * leg.start, whole.duration * leg.length
+        origin = square_root_draws.to_angles(model, whole.x)
+        model = square_root_draws.in_angles(model, t, whole.x, gap)
+
+        def each(before: Array, after: Array, blur_cov: Array, share: Array) -> Any:
+            own = model
+            if mixture:
+                own = Dynamics(lambda t, x: share * model.drift(t, x), model.cov)
+            move = (t, origin + before, after - before, gap)
+            found = information.expand(own, scheme.linearise, blur_cov, *move)[0]
+            # A defensive guide's own drift carries it along the reference path, with no pull.
+            pulls = (jnp.where(share < 1, 0, x) if mixture else x for x in found[3:])
+            return information.Expansion(*found[:3], *pulls)
+
+        return jax.vmap(each)(leg.before, leg.after, leg.routes.blur_cov, leg.routes.drift_share)
+
+    expansions = _over(expand)(params, transitions, legs)
+    precision, slope = jax.vmap(information.backward, (1, None), 1)(expansions, legs.last)[0]
+    # Where the drift needs much blurring, too weak a pull is far safer than too strong a one.
+    # Towards the end the filter becomes exact, so the weakening fades.
+    fading = 1 - (legs.start + legs.length)[:, None] ** 4
+    precision /= 1 + 2 * (jnp.maximum(legs.routes.blur - 1, 0) * fading)[..., None, None]
+    share = legs.routes.drift_share if mixture else None
+    return InformationFilter(precision, slope, legs.after, legs.after - legs.before, share)

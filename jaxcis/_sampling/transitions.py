@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcis._model.process import Params, Process
@@ -31,6 +32,10 @@ class Transition(NamedTuple):
         return Transition(*(field[rows] for field in self))
 
 
+# The value of `absorbed` for a transition that starts on an absorbing wall.
+STAYS = 2
+
+
 class FreeTransition(NamedTuple):
     """In free coordinates: from `x` at time `t` to `x + step`, `duration` later."""
 
@@ -38,6 +43,8 @@ class FreeTransition(NamedTuple):
     duration: Array
     x: Array
     step: Array
+    absorbed: Any = None
+    """For a model with absorbing walls: the sign of the one that it ends on, `STAYS`, or else 0."""
 
 
 def in_free_coordinates(
@@ -45,6 +52,21 @@ def in_free_coordinates(
 ) -> tuple[FreeTransition, Array]:
     """One transition in free coordinates, and the log-Jacobian that carries its density back."""
     t, duration, x, y, change = transition
-    step = process.free_step(x, y, change, params)
-    free = FreeTransition(t, duration, process.to_free(x, params), step)
-    return free, process.log_jacobian(y, params)
+    if not process.boundaries:
+        step = process.free_step(x, y, change, params)
+        free = FreeTransition(t, duration, process.to_free(x, params), step)
+        return free, process.log_jacobian(y, params)
+
+    starts_on, ends_on = process.on_boundary(x), process.on_boundary(y)
+    inner, start, end = (starts_on == 0) & (ends_on == 0), *map(process.off_boundary, (x, y))
+    step = process.free_step(start, end, jnp.where(inner, change, end - start), params)
+    z, log_jacobian = process.free_state(x, params), process.log_jacobian(end, params)
+    step = jnp.where(inner, step, process.free_state(y, params) - z)
+    if not process.absorbing:
+        return FreeTransition(t, duration, z, step), log_jacobian
+    # An absorbed end has a probability and no density. In one dimension only can there be one.
+    stays = (starts_on[0] == ends_on[0]) & (ends_on[0] != 0)
+    wall = jnp.where(ends_on[0] == 0, 0, jnp.where((z + step)[0] < 0, 1, -1))
+    z, step = jnp.where(stays, 0, z), jnp.where(stays, 0, step)
+    free = FreeTransition(t, duration, z, step, jnp.where(stays, STAYS, wall).astype(jnp.int32))
+    return free, jnp.where(ends_on[0] == 0, log_jacobian, 0)

@@ -1,0 +1,33 @@
+"""The default method's kernels, each with the guide and the linearisation that go with it."""
+
+from __future__ import annotations
+
+import functools
+
+from jaxcis._model.process import Process
+from jaxcis._sampling import clocks, guides, kernels, linear, square_root, square_root_draws
+from jaxcis._sampling.bridge import Scheme
+from jaxcis._sampling.discount import Discounted
+
+
+@functools.lru_cache(maxsize=256)
+def default(process: Process, rate: float, is_linear: bool, exact: bool) -> Scheme:
+    """`exact` says that the kernel solves the forward equation of the undiscounted process."""
+    clock = clocks.RussianRoulette(rate)
+    if process.boundaries:
+        kernel = functools.partial(square_root.kernel, exact=exact and not process.discount)
+        scheme = Scheme(kernel, square_root_draws.guide, clock, exact=exact)
+        scheme = scheme._replace(time_scale=square_root_draws.time_scale)
+    elif is_linear:
+        # A residual is only cheap on the rougher flow, whose small error it then corrects.
+        precise = exact and not process.discount
+        linearise = linear.ExactLinearisation if precise else linear.LocalLinearisation
+        guide = functools.partial(guides.linearised, linearise)
+        kernel = functools.partial(linear.kernel, exact=precise)
+        scheme = Scheme(kernel, guide, clock, linearise, exact)
+    else:
+        guide = functools.partial(guides.linearised, guides.Linearisation)
+        scheme = Scheme(kernels.midpoint, guide, clock)
+    if process.discount:
+        return scheme._replace(kernel=Discounted(scheme.kernel), exact=False)
+    return scheme
