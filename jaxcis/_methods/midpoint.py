@@ -247,6 +247,9 @@ class MidpointMethod(Method):
         if undecided and not self.linear and policy.wants_linear_kernel(drift, noise):
             settings = dataclasses.replace(self.settings, kernel="linear")
             method = dataclasses.replace(self, settings=settings, linear=True)
+        if walls and free:
+            # Each draw near a wall adds to the variance, and this kernel can take long legs.
+            rest = rest / 4
         # What the linear kernel leaves of a stiff drift still grows with the stiffness.
         return method, np.max(noise + rest + (np.sqrt(drift) if method.linear else drift), axis=1)
 
