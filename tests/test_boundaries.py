@@ -20,7 +20,10 @@ from reference_models import CIR, CIR2, HESTON, VALUES, assert_close, cir_series
 from scipy import optimize, special, stats
 
 import jaxcis as cis
+from jaxcis._data.observations import as_transitions
+from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._methods import kernel_choice
+from jaxcis._model.parameters import ParameterSpace
 from jaxcis._numerics import noncentral
 from jaxcis.results import Boundary
 
@@ -324,3 +327,18 @@ def test_a_large_population_in_float32_is_not_flagged_and_f_is_not_read_where_it
     count, scale = birth_death_terms(GROWTH, 1e5, 1.0)
     assert found.ok
     assert_close(found, np.log(count * scale) - 1 / count, 1e-4)
+
+
+def test_a_power_that_varies_with_the_parameters_is_not_compiled_into_a_fit():
+    """With an exponent above 1, some power of 1 / X moves like a square-root process."""
+    p = {"kappa": 1.0, "theta": 1.0, "sigma": 1.0, "gamma": 1.2}
+    assert kernel_choice.choose(cis.models.ckls._process, None, p, 0.0, 1.0).kernel == "midpoint"
+    data = as_transitions(1.0, np.linspace(1.0, 2.0, 9))
+    power = cis.SDE(lambda t, x, p: x ** (2 * p - 1), lambda t, x, p: x**p, support="positive")
+    assert kernel_choice.choose(power._process, None, 0.25, 0.0, 1.0).kernel == (
+        LOW._replace(power=1.5),
+    )
+    for sde, start in ((cis.models.ckls, p), (power, np.float64(0.25))):
+        assert not TransitionLikelihood(
+            sde, data, ParameterSpace.of(start, None)
+        ).method.process.boundaries

@@ -26,6 +26,7 @@ from jaxcis._fitting.kernel_likelihood import KernelLikelihood
 from jaxcis._fitting.likelihood import Draw, Refinement
 from jaxcis._fitting.newton import Optimum
 from jaxcis._methods import choice
+from jaxcis._methods.kernel_choice import in_common
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.parameters import ParameterLayout, ParameterSpace, from_free, to_free
 from jaxcis._model.process import Params, Process
@@ -87,17 +88,21 @@ class TransitionLikelihood:
 
     def suited(self, settings: Any) -> Any:
         """The method with these settings, and with a kernel that holds wherever the fit may go."""
-        space = self.space
-        # A start may be special, as an exponent of exactly one half is.
-        nudge = np.random.default_rng(0).uniform(0.02, 0.1, len(space.start))
-        free = to_free(space.intervals, space.start)
-        near = np.where(
-            np.isfinite(space.intervals).any(1) | (free == 0), free + nudge, free * (1 + nudge)
-        )
-        params = space.tree(from_free(space.intervals, near))
-        return choice.for_density(self.sde, settings).suited(
-            params, self.data.t0, self.data.x, False
-        )
+        space, method = self.space, choice.for_density(self.sde, settings)
+        free, bounded = to_free(space.intervals, space.start), np.isfinite(space.intervals).any(1)
+
+        def near(nudge: np.ndarray) -> Any:
+            moved = np.where(bounded | (free == 0), free + nudge, free * (1 + nudge))
+            params = space.tree(from_free(space.intervals, moved))
+            return method.suited(params, self.data.t0, self.data.x, False)
+
+        # A start may be special, as an exponent of one half is, and a power may be fitted.
+        first, second = map(near, np.random.default_rng(0).uniform(0.02, 0.1, (2, len(free))))
+        if first.process == second.process:
+            return first
+        kernel = in_common(first.process.boundaries, second.process.boundaries) or "midpoint"
+        method = choice.for_density(self.sde, dataclasses.replace(method.settings, kernel=kernel))
+        return near(0 * free)
 
     @functools.cached_property
     def transitions(self) -> Transition:

@@ -83,8 +83,17 @@ def _choose(
         if is_concrete(x):
             own = [each.to_free(v, np) for each, v in zip(intervals, x.ravel(), strict=False)]
             z = np.where(np.isfinite(own), own, z)
-        known = jax.tree.map(lambda v: v.astype(_wide(v.dtype)), with_stand_ins(params))
-        kernel = named(find_boundaries(process, known, t.ravel()[0] if is_concrete(t) else 0.3, z))
+        time = t.ravel()[0] if is_concrete(t) else 0.3
+        seeds = (0,) if is_concrete(params) else (0, 1)
+        known = [with_stand_ins(params, seed=seed) for seed in seeds]
+        known = [jax.tree.map(lambda v: v.astype(_wide(v.dtype)), each) for each in known]
+        found = in_common(*(find_boundaries(process, each, time, z) for each in known))
+        # No path reaches an infinite end, so it is not worth a compilation for each parameter.
+        kernel = named(
+            tuple(
+                b for b in found if b in usual or np.isfinite(intervals[b.coordinate].end(b.side))
+            )
+        )
     affine = dim == 1 and drift <= Degree.AFFINE and noise == Degree.ROOT
     if isinstance(kernel, str):
         exact = linear and kernel == "linear"
@@ -99,10 +108,14 @@ def _choose(
 def _from_code(process: Process, structure: Any, kinds: Any, dim: int) -> Any:
     """All that can be known of a model under `jit`."""
     params = structure.unflatten(kinds)
-    stand_ins = with_stand_ins(params, everywhere=True)
-    return degrees(process, params, dim), find_boundaries(
-        process, stand_ins, 0.3, np.full(dim, 0.3)
-    )
+    stand_ins = (with_stand_ins(params, everywhere=True, seed=seed) for seed in (0, 1))
+    found = (find_boundaries(process, each, 0.3, np.full(dim, 0.3)) for each in stand_ins)
+    return degrees(process, params, dim), in_common(*found)
+
+
+def in_common(first: tuple[Boundary, ...], *others: tuple[Boundary, ...]) -> tuple[Boundary, ...]:
+    """The boundaries found at every one of several parameter values. A power may vary with them."""
+    return tuple(each for each in first if all(each in other for other in others))
 
 
 def _as_array(leaf: Any, name: str) -> Any:

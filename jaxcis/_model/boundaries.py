@@ -36,9 +36,9 @@ _LATER = (0.0137, 0.382, 61.8)
 _ROUNDED_DEPTHS = math.log(2) * np.array([22, 26, 30])
 
 
-def with_stand_ins(tree: Any, everywhere: bool = False) -> Any:
+def with_stand_ins(tree: Any, everywhere: bool = False, seed: int = 0) -> Any:
     """`tree` on the host, with unremarkable numbers for those that are traced, or for all."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
 
     def known(leaf: Any) -> Any:
         if is_concrete(leaf) and not (everywhere and leaf.dtype.kind == "f"):
