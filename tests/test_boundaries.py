@@ -20,11 +20,14 @@ from reference_models import CIR, CIR2, HESTON, VALUES, assert_close, cir_series
 from scipy import optimize, special, stats
 
 import jaxcis as cis
+from jaxcis._checks.inspection import inspect
 from jaxcis._data.observations import as_transitions
 from jaxcis._fitting.transition_likelihood import TransitionLikelihood
-from jaxcis._methods import kernel_choice
+from jaxcis._methods import choice, kernel_choice
 from jaxcis._model.parameters import ParameterSpace
+from jaxcis._montecarlo.flags import Flag
 from jaxcis._numerics import noncentral
+from jaxcis._sampling.transitions import Transition
 from jaxcis.results import Boundary
 
 KEY = jax.random.key(0)
@@ -36,6 +39,19 @@ BROADIE_KAYA = {"mu": 0.0, "kappa": 6.21, "theta": 0.019, "xi": 0.61, "rho": -0.
 
 def scalar(drift, diffusion, support="positive"):
     return cis.SDE(lambda t, x, p: drift(x), lambda t, x, p: diffusion(x), support=support)
+
+
+SELECTION = cis.SDE(
+    lambda t, x, size: 0.05 * x * (1 - x),
+    lambda t, x, size: jnp.sqrt(x * (1 - x) / (2 * size)),
+    support=(0, 1),
+)
+BOTH_ABSORBING = (LOW._replace(absorbing=True), HIGH._replace(absorbing=True))
+CROWDED = cis.SDE(
+    lambda t, x, p: 1 + x * (0.5 - x / 100),
+    lambda t, x, p: jnp.diag(jnp.sqrt(x * (6 - x / 100))),
+    support="positive",
+)
 
 
 def test_the_noncentral_density_over_many_shapes_and_arguments():
@@ -69,6 +85,9 @@ def test_the_quantile_map_rises_for_every_shape():
         (WRIGHT_FISHER, (0.2, 3.0), 0.5, (LOW, HIGH), False),
         (WRIGHT_FISHER, (0.2, 0.0), 0.5, (LOW, HIGH._replace(absorbing=True)), False),
         (HESTON, BROADIE_KAYA, [0.0, 0.01], (Boundary(1, -1),), False),
+        (SELECTION, np.int64(100_000), 0.5, BOTH_ABSORBING, False),
+        # This variance is negative far out, and the NaN there is no correlation.
+        (CROWDED, {}, [1.0, 2.0], (LOW, Boundary(1, -1)), False),
         # The square root of a CIR process, and its reciprocal.
         (scalar(lambda x: 0.2 / x - x, lambda x: 1.0), {}, 1.0, (LOW._replace(power=2.0),), False),
         (scalar(lambda x: x * (1 - x), lambda x: x * x**0.5), {}, 1.0, (HIGH,), False),
@@ -82,6 +101,21 @@ def test_the_quantile_map_rises_for_every_shape():
 )
 def test_boundaries_are_found_from_the_coefficients(sde, params, x, kernel, exact):
     assert kernel_choice.choose(sde._process, None, params, 0.0, x)[:2] == (kernel, exact)
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda t, x, p: 0.5 * jnp.exp(-(((t - 240) / 10) ** 2)) - 0.01 * x,
+        lambda t, x, p: 0.1 - 0.2 * jnp.exp(-(((t - 240) / 10) ** 2)) - 0.01 * x,
+    ],
+    ids=["revives", "crosses"],
+)
+def test_a_boundary_that_changes_its_kind_for_one_season_is_flagged(drift):
+    sde = cis.SDE(drift, lambda t, x, p: jnp.sqrt(0.1 * x), support="positive")
+    process = choice.for_density(sde, None).suited({}, 0.0, 1.0, False).process
+    years = Transition.starting_at(np.zeros(2), np.array([100.0, 365.0]), np.ones((2, 1)))
+    assert inspect(process, False, {}, years).verdict().tolist() == [0, Flag.BOUNDARY]
 
 
 @pytest.mark.parametrize("ratio", [0.2, 0.33, 1.1, 40.0])

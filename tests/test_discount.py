@@ -47,6 +47,16 @@ def test_vasicek_bonds_and_their_gradient():
 
 
 @pytest.mark.slow
+def test_survival_under_a_weibull_hazard_which_starts_infinitely_steep():
+    def hazard(t, x, p):
+        return 0.15 * jnp.sqrt(t) + x[0]
+
+    found = cis.expectation(OU, RATES, one, 0.1, 2.0, key=KEY, discount=hazard, num_paths=8192)
+    assert found.ok
+    assert_close(found, np.exp(-0.1 * 2**1.5) * vasicek(RATES, 0.1, 2.0), 3e-3)
+
+
+@pytest.mark.slow
 def test_cir_bonds_on_both_sides_of_fellers_condition():
     for p in map(cir_with_ratio, (0.2, 1.1, 8.0)):
         options = {"discount": short_rate, "method": cis.Midpoint(4), "num_paths": 1 << 16}

@@ -17,7 +17,7 @@ from jax import Array
 
 from jaxcis._checks import derivatives
 from jaxcis._checks.inputs import is_impossible
-from jaxcis._checks.limits import away_from_walls, check_walls
+from jaxcis._checks.limits import away_from_walls, check_walls, most_doubtful_time
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
 from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._montecarlo.flags import Flag, flag_if
@@ -95,12 +95,14 @@ def inspect(
                 faults, error = faults | flag_if(wrong & (faults == 0), Flag.BOUNDARY), error + more
             return faults, _distances(plain, params, t, x, handled), error
 
-        # A boundary can change its kind in between, as under a seasonal drift.
-        shares = np.array([0, 1, 0.382][: 2 + bool(walled.boundaries)], transition.x.dtype)
-        times = transition.t + shares * transition.duration
-        states = jnp.stack([transition.x, transition.y, transition.x][: len(shares)])
-        flags, distances, errors = jax.vmap(at)(times, states)
-        distances = jnp.minimum(distances[:2], distances[-1] if walled.boundaries else np.inf)
+        t, duration, x, y, _ = transition
+        times, states = [t, t + duration], [x, y]
+        if walled.boundaries and _depends_on_time(process, params, t, x):
+            count = max(16, _CELLS // len(transitions.t))
+            times.append(most_doubtful_time(walled, params, t, duration, x, count))
+            states.append(x)
+        flags, distances, errors = jax.vmap(at)(jnp.stack(times), jnp.stack(states))
+        distances = jnp.minimum(distances[:2], distances[2] if len(times) > 2 else np.inf)
         timed = jnp.isfinite(times[1]) & (transition.duration > 0)
         exponent = distances[0] * distances[1] * (2 if pinned else 0.5) / transition.duration
         flags = flags[0] | flags[1] | flags[-1]
@@ -117,6 +119,14 @@ def inspect(
     flags, risk, rounding = (each.ravel()[: len(transitions.t)] for each in found)
     shared |= flag_if(_is_rough(plain, params, transitions), Flag.ROUGH)
     return ModelChecks(flags | shared | flag_if(impossible, Flag.OUTSIDE), risk, rounding)
+
+
+def _depends_on_time(process: Process, params: Params, t: Array, x: Array) -> bool:
+    """Whether the code of the coefficients uses the time at all."""
+    functions = functools.partial(derivatives.user_functions, process, params)
+    jaxpr = jax.make_jaxpr(functions)(t, x).jaxpr
+    used = [*jaxpr.outvars, *(var for eqn in jaxpr.eqns for var in eqn.invars)]
+    return any(var is jaxpr.invars[0] for var in used)
 
 
 def _off_the_walls(process: Process, params: Params, transitions: Transition) -> Transition:

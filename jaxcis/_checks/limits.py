@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -78,6 +79,28 @@ def check_walls(
             jnp.array([cov[i, j] != 0 for i in model.walls for j in model.walls if i != j], bool)
         )
     return WallChecks(handled, wrong, jnp.nan_to_num(rounding))
+
+
+def most_doubtful_time(
+    process: Process, params: Params, t: Array, duration: Array, x: Array, count: int
+) -> Array:
+    """The one of `count` times in the interval at which a boundary is least like its kernel's.
+
+    A seasonal drift can revive an extinct population, or pull the process through zero.
+    """
+    model, z = process.dynamics(params), process.to_free(x, params)
+
+    def doubt(t: Array) -> Array:
+        found = []
+        for i, own in model.walls.items():
+            for wall in own:
+                ratio = walls.limit_at(model, t, z, i, wall, jnp.asarray(wall.depth, x.dtype)).ratio
+                # A wall that should absorb allows far less of a change than one that reflects.
+                found.append(1e6 * jnp.abs(ratio) if wall.absorbing else 1 - ratio)
+        return jnp.max(jnp.stack(found))
+
+    times = t + duration * ((np.arange(count) + 0.382) / count).astype(x.dtype)
+    return times[jnp.argmax(jax.vmap(doubt)(times))]
 
 
 def away_from_walls(process: Process, params: Params, t: Array, duration: Array, x: Array) -> Array:

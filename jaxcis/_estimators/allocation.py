@@ -33,6 +33,7 @@ from jaxcis._sampling.weights import Weights
 
 # Units whose results wait on the host at one time.
 _BLOCK = 1 << 17
+_FEWEST_THINNED = 256
 
 
 @dataclass(frozen=True)
@@ -85,11 +86,24 @@ class Allocation:
     transitions: Transition
     effort: Effort
     key: Array
+    thinning: int = 1
+    """Only one in so many replicates is run, down to a few hundred paths for a transition."""
     _references: dict[tuple[int, bool], Any] = field(default_factory=dict, init=False)
 
     def take(self, rows: np.ndarray) -> Allocation:
         effort = Effort(*(each[rows] for each in self.effort))
         return dataclasses.replace(self, transitions=self.transitions.take(rows), effort=effort)
+
+    def following_every_route(self) -> Effort:
+        """The effort, with a mixture wherever a single guide is known to overlook a route."""
+        mixture = self.effort.mixture.copy()
+        for legs in map(int, np.unique(self.effort.legs[self.effort.legs > 1])):
+            rows, method = (
+                np.flatnonzero(self.effort.legs == legs),
+                self.job.with_legs(legs, False).method,
+            )
+            mixture[rows] |= np.asarray(method.faults(self._find(method, rows))) != 0
+        return self.effort._replace(mixture=mixture)
 
     def run(self, params: Any = None) -> Outcome:
         params = self.params if params is None else params
@@ -114,6 +128,8 @@ class Allocation:
         pieces = reference and cut(reference, legs)
         counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
         layouts = np.array([job.method.layout(int(n), job.granule) for n in counts])
+        fewest = np.minimum(layouts[:, 0], np.maximum(2, _FEWEST_THINNED // layouts[:, 1]))
+        layouts[:, 0] = np.maximum(layouts[:, 0] // self.thinning, fewest)
         order = np.argsort(kind, kind="stable")
         replicates, size = layouts[kind[order]].T
         own = (np.repeat(order, replicates), _places(replicates), np.repeat(size, replicates))
@@ -156,15 +172,17 @@ class Allocation:
 
     def _reference(self, method: Any, rows: np.ndarray, name: tuple[int, bool]) -> Any:
         if name not in self._references:
-            params = self.job.unpack(*self.params) if self.job.unpack else self.params
-
-            def find(ids: np.ndarray, _: int) -> Any:
-                own = rows[ids]
-                return method.reference(params, self.transitions.take(own), self.effort.blur[own])
-
-            width = max(1, REFERENCE_NODES // method.nodes)
-            self._references[name] = in_batches(find, len(rows), width)
+            self._references[name] = self._find(method, rows)
         return self._references[name]
+
+    def _find(self, method: Any, rows: np.ndarray) -> Any:
+        params = self.job.unpack(*self.params) if self.job.unpack else self.params
+
+        def find(ids: np.ndarray, _: int) -> Any:
+            own = rows[ids]
+            return method.reference(params, self.transitions.take(own), self.effort.blur[own])
+
+        return in_batches(find, len(rows), max(1, REFERENCE_NODES // method.nodes))
 
 
 def hardest(method: Method, effort: Effort) -> Method:

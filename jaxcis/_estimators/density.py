@@ -134,6 +134,8 @@ def _tuned(method: Method, resources: Resources, call: Prepared) -> Estimate:
     method, pace = method.paced(params, transitions, False)
     first, limits = method.tuning(len(transitions.t), tolerance.max_points, pace=pace)
     job, checks = Job(method, limits.granule, devices), jax.device_get(checks)
+    # A run that is sure to be flagged is not worth its compilation.
+    first = Allocation(job, params, transitions, first, key).following_every_route()
 
     def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Estimate]:
         fresh, own = jax.random.fold_in(key, number), ModelChecks(*(x[rows] for x in checks))

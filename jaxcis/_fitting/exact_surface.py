@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +18,8 @@ from jaxcis._montecarlo.estimate import Estimate
 
 # The relative change in the scores, summed over the transitions that the curvature leaves out.
 _NEGLIGIBLE = 1e-3
+# From so many legs in all, the way to the maximum and the curvature use this fraction of the paths.
+_DEAR, _THINNING = 200_000, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +28,14 @@ class ExactSurface:
 
     likelihood: Likelihood
     allocation: Allocation
-    _curvature: dict[str, np.ndarray] = field(default_factory=dict, init=False)
+    _curvature: dict[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def thinned(self) -> ExactSurface:
+        paths = self.allocation
+        if paths.thinning > 1 or np.sum(paths.effort.paths * paths.effort.legs) < _DEAR:
+            return self
+        return dataclasses.replace(self, allocation=dataclasses.replace(paths, thinning=_THINNING))
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         if self.allocation.job.method.is_exact:
@@ -35,10 +47,13 @@ class ExactSurface:
         return Evaluation.of(x, outcome.densities.logs, outcome.score, outcome)
 
     def information(self, point: Evaluation) -> np.ndarray:
-        """The approximation's, and a correction that serves within half a standard error."""
+        """The approximation's, and a correction that serves for up to half a standard error."""
         rough, known = self.likelihood.approximation.information(point), self._curvature
-        if not known or abs((away := point.x - known["at"]) @ rough @ away) > 0.25:
-            known.update(at=point.x, correction=self._correction(point))
+        if not known or abs((away := point.x - known["at"]) @ rough @ away) > known["reach"] ** 2:
+            correction, (frame, seen, _) = self._correction(point), newton.whitening(point.scores)
+            # The larger the correction is, the sooner its own change matters.
+            size = np.linalg.norm(frame[:, seen].T @ correction @ frame[:, seen])
+            known.update(at=point.x, correction=correction, reach=0.05 / np.fmax(size, 0.1))
         return rough + known["correction"]
 
     def estimate(self, point: Evaluation) -> Estimate:
@@ -67,7 +82,7 @@ class ExactSurface:
         rows = np.sort(order[np.cumsum(size[order]) > _NEGLIGIBLE])
         if not len(rows):
             return np.zeros_like(directions)
-        part = self.allocation.take(rows)
+        part = self.thinned.allocation.take(rows)
 
         def gradient(x: np.ndarray) -> np.ndarray:
             return np.sum(part.run((x, space.full)).score - approximate(x).scores[rows], axis=0)

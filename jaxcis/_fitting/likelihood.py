@@ -51,6 +51,10 @@ class SampledSurface(Surface, Protocol):
     @property
     def likelihood(self) -> Likelihood: ...
 
+    @property
+    def thinned(self) -> SampledSurface:
+        """The same on some of its paths, or itself if it is cheap anyway."""
+
     def estimate(self, point: Evaluation) -> Estimate:
         """The log-likelihood with its Monte Carlo error and its verdict."""
 

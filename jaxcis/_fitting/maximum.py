@@ -16,7 +16,7 @@ from jaxcis._common import progress
 from jaxcis._common.text import printable
 from jaxcis._fitting import newton
 from jaxcis._fitting.likelihood import Likelihood, SampledSurface
-from jaxcis._fitting.newton import Optimum
+from jaxcis._fitting.newton import Evaluation, Optimum
 from jaxcis._fitting.search import search
 from jaxcis._montecarlo.advice import Remedies, at_fault, explain, fitting_remedies
 from jaxcis._montecarlo.batching import Devices
@@ -26,6 +26,8 @@ from jaxcis._montecarlo.flags import Flag
 # The Monte Carlo error of each estimate, as a share of its standard error: the limit, and the aim.
 _MAX_NOISE, _AIM = 0.03, 0.022
 _ROUNDS = 5
+# Within so many standard errors of the maximum, two Newton steps reach it.
+_NEAR = 0.2
 
 
 class Maximum(NamedTuple):
@@ -98,7 +100,7 @@ def maximise(
         if start.value > -np.inf:
             # Exact steps are dear, so few are spent where the approximation had no maximum.
             steps = 12 if previous.reached else 4
-            optimum = newton.maximise(surface.evaluate, surface.information, start, space, steps)
+            optimum = _climb(surface, start, steps)
         mc_error = np.sqrt(surface.mc_variance(optimum.point, optimum.covariance).sum(0))
         noisy = _is_noisy(optimum, mc_error).any()
         done = optimum.reached and not noisy and not tuned.could_cure(surface.flags(optimum.point))
@@ -110,6 +112,17 @@ def maximise(
     faults = surface.flags(optimum.point) | likelihood.model_checks(optimum.point.x).verdict()
     remedies = fitting_remedies(tuned.exhausted, at_fault(faults, likelihood.name, tuned.worst))
     return Maximum(optimum, surface, mc_error, with_remedies(value, remedies))
+
+
+def _climb(surface: SampledSurface, start: Evaluation, steps: int) -> Optimum:
+    """Newton's method, which goes most of a long way on fewer paths."""
+    space, thinned = surface.likelihood.space, surface.thinned
+    if thinned is not surface:
+        far = newton.newton_step(start, surface.information(start), space)[0].distance > _NEAR**2
+        if far and (point := thinned.evaluate(start.x)).value > -np.inf:
+            found = newton.maximise(thinned.evaluate, thinned.information, point, space, steps)
+            start = max(start, surface.evaluate(found.point.x), key=lambda each: each.value)
+    return newton.maximise(surface.evaluate, surface.information, start, space, steps)
 
 
 def _is_noisy(optimum: Optimum, mc_error: np.ndarray) -> np.ndarray:

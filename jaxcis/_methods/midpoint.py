@@ -50,6 +50,8 @@ REFERENCE_NODES = 128
 _EXPECTATION_LEGS = 8
 # The transitions whose pace is measured at one time.
 _PACED = 1024
+# Where on its chord that is done. Uneven shares do not fall in step with a season or a symmetry.
+_PACED_AT = (0, 0.236, 0.472, 0.764, 1)
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,8 +153,8 @@ class MidpointMethod(Method):
         if self.settings.legs == 1:
             return None
         blur = float(self.settings.blur) if blur is None else blur
-        shape = (self.nodes, self.settings.mixture)
-        return _references(self.process, self.scheme.linearise, *shape, params, transitions, blur)
+        own = (self.process, self.scheme.linearise, self.nodes)
+        return _references(*own, params, transitions, blur)[self.settings.mixture]
 
     @property
     def nodes(self) -> int:
@@ -251,10 +253,12 @@ class MidpointMethod(Method):
             # Each draw near a wall adds to the variance, and this kernel can take long legs.
             rest = rest / 4
         # What the linear kernel leaves of a stiff drift still grows with the stiffness.
-        return method, np.max(noise + rest + (np.sqrt(drift) if method.linear else drift), axis=1)
+        total = noise + rest + (np.sqrt(drift) if method.linear else drift)
+        # Every path meets the two ends, but may hurry past a steep place between them, or avoid it.
+        return method, np.fmax(total[:, [0, -1]].max(1), total.mean(1))
 
     def paces(self, params: Params, transitions: Transition) -> tuple[np.ndarray, ...]:
-        """`pace.parts` and any `pace.clearance`, at three times in each transition."""
+        """`pace.parts` and any `pace.clearance`, at a few points of each transition's chord."""
 
         def measure(rows: np.ndarray, _: int) -> Any:
             return _paces(self.process, params, transitions.take(rows))
@@ -280,22 +284,16 @@ class MidpointMethod(Method):
         return dataclasses.replace(self, settings=settings, tunes_legs=False)
 
 
-@functools.partial(jax.jit, static_argnums=range(4))
+@functools.partial(jax.jit, static_argnums=range(3))
 def _references(
-    process: Process,
-    linearise: Any,
-    nodes: int,
-    mixture: bool,
-    params: Params,
-    transitions: Transition,
-    blur: Any,
-) -> Reference:
+    process: Process, linearise: Any, nodes: int, params: Params, transitions: Transition, blur: Any
+) -> tuple[Reference, Reference]:
     """The reference paths, held fixed under `grad`: the mean does not depend on the guide."""
     params, transitions = jax.lax.stop_gradient((params, transitions))
 
-    def find(each: tuple[Transition, Array]) -> Reference:
+    def find(each: tuple[Transition, Array]) -> tuple[Reference, Reference]:
         free = in_free_coordinates(process, params, each[0])[0]
-        return find_reference(process.dynamics(params), linearise, free, nodes, each[1], mixture)
+        return find_reference(process.dynamics(params), linearise, free, nodes, each[1])
 
     blur = jnp.broadcast_to(blur, transitions.t.shape).astype(transitions.t.dtype)
     batch = min(len(blur), max(1, REFERENCE_NODES // nodes))
@@ -312,10 +310,14 @@ def _flow_rounding(process: Process, params: Params, transitions: Transition) ->
 
 @functools.partial(jax.jit, static_argnums=0)
 def _paces(process: Process, params: Params, transitions: Transition) -> tuple[Array, ...]:
-    def at(t: Array, duration: Array, x: Array) -> tuple[Array, ...]:
-        place = (process.dynamics(params), t, process.free_state(x, params), duration)
-        return *pace.parts(*place), *(pace.clearance(*place) if process.boundaries else ())
+    def along(t: Array, duration: Array, x: Array, y: Array) -> tuple[Array, ...]:
+        start, end = (process.free_state(each, params) for each in (x, y))
 
-    t, duration, x, y, _ = transitions
-    times = t[:, None] + duration[:, None] * np.array([0, 0.382, 1], x.dtype)
-    return jax.vmap(jax.vmap(at, (0, None, 0)))(times, duration, jnp.stack([x, x, y], 1))
+        def at(share: Array) -> tuple[Array, ...]:
+            z = start + share * (end - start)
+            place = (process.dynamics(params), t + share * duration, z, duration)
+            return *pace.parts(*place), *(pace.clearance(*place) if process.boundaries else ())
+
+        return jax.vmap(at)(np.array(_PACED_AT, x.dtype))
+
+    return jax.vmap(along)(*transitions[:4])

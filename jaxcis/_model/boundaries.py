@@ -41,8 +41,10 @@ def with_stand_ins(tree: Any, everywhere: bool = False, seed: int = 0) -> Any:
     rng = np.random.default_rng(seed)
 
     def known(leaf: Any) -> Any:
-        if is_concrete(leaf) and not (everywhere and leaf.dtype.kind == "f"):
+        if is_concrete(leaf) and not everywhere:
             return np.asarray(leaf)
+        if leaf.dtype.kind != "f":
+            return np.ones(leaf.shape, leaf.dtype)
         return rng.uniform(0.3, 0.7, leaf.shape).astype(leaf.dtype)
 
     return jax.tree.map(known, tree)
@@ -84,7 +86,8 @@ def _at_time(
     intervals, (drifts, covs) = process.intervals(dim), _coefficients(process, params, t, points)
     probed = zip(ends, points, drifts, covs, strict=True)
     found = [each for (i, side), *seen in probed if (each := _read(intervals[i], i, side, *seen))]
-    coupled = np.any(covs != 0, axis=(0, 1)) & ~np.eye(dim, dtype=bool)
+    # Far out along an axis a coefficient may be NaN, which says nothing of a correlation.
+    coupled = np.any(np.abs(covs) > 0, axis=(0, 1)) & ~np.eye(dim, dtype=bool)
 
     def usable(boundary: Boundary) -> bool:
         both = [each for each in found if each.coordinate == boundary.coordinate]
@@ -115,7 +118,10 @@ def _read(
     ratio, doubt = ratios[2], abs(ratios[2] - ratios[1])
     # The other coordinates must feel nothing singular, in their drift or through a correlation.
     others = np.abs(np.delete(np.concatenate([drift[:, None], cov], axis=1), i, axis=2))
-    if not (doubt < 1e-4 * (1 + abs(ratio)) and np.all(others[2] <= 2 * others[0])):
+    # Under strong selection the ratio is still falling at the deepest probe, in step with w.
+    vanishing = doubt < 0.1 and abs(ratios[1] - 16 * ratio) < doubt / 100
+    settled = doubt < 1e-4 * (1 + abs(ratio)) or (vanishing and power == 1)
+    if not (settled and np.all(others[2] <= 2 * others[0])):
         return None
     boundary = Boundary(i, side, power)
     if power == 1 and math.isfinite(interval.end(side)):

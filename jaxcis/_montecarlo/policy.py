@@ -26,6 +26,8 @@ STACKED_LEGS = 64
 _LONGEST_SINGLE_LEG = 2.5
 # A run that may be in vain is first made with this many points, which take a second or two.
 BRIEF_POINTS = 4_000_000
+# A run of more points is worth a second pilot, whose replicates stop growing at so many paths.
+_LONG_RUN, _FULL_REPLICATES = 1_000_000, 1 << 16
 # The search for a rare event gives up at this many paths.
 _SEARCH_PATHS = 1 << 20
 # Faults that more legs can cure, and those that more paths can.
@@ -146,11 +148,12 @@ def is_sound(run: Run) -> np.ndarray:
     """Whether the weights are tame enough for their variance to be believed.
 
     On a single leg the bar is higher: a series that converges slowly hides its variance in late
-    terms, which a pilot seldom meets.
+    terms, which a pilot seldom meets. For a mixture it is lower: its defensive guides bound the
+    weights, so that a pilot overstates their tail.
     """
     evidence, single = run.evidence, run.effort.legs == 1
     tame = evidence.cv2 < np.where(single, 0.5, 16)
-    light = ~(evidence.pareto_k > np.where(single, 0.3, 0.5))
+    light = ~(evidence.pareto_k > np.where(single, 0.3, np.where(run.effort.mixture, 0.7, 0.5)))
     return tame & light & (evidence.flags & _OF_LEGS == 0) & np.isfinite(run.variance)
 
 
@@ -253,6 +256,20 @@ def paths_wanted(run: Run, limits: Limits, repeat: bool) -> np.ndarray:
     wanted = np.maximum(wanted, paths_for_diagnostics(run, limits, repeat))
     wanted = np.clip(wanted, limits.fewest_paths, 2.0**40)
     return np.minimum(_coarse(wanted, np.ceil), limits.most_paths)
+
+
+def second_pilot(run: Run, left: float, limits: Limits) -> np.ndarray:
+    """Its paths, or zero for an item that needs none.
+
+    Sobol points gain more in large replicates, so a pilot can overstate tenfold what a long run
+    needs. A sixteenth of that run shows the gain.
+    """
+    wanted = paths_wanted(run, limits, False)
+    paths = _coarse(wanted / 16, np.ceil)
+    worthwhile = is_sound(run) & (paths >= 4 * run.effort.paths)
+    if not _LONG_RUN < cost(run.effort.legs[worthwhile], wanted[worthwhile], limits) < left:
+        return 0 * paths
+    return np.where(worthwhile, np.minimum(paths, _FULL_REPLICATES), 0)
 
 
 def points_needed(run: Run, limits: Limits) -> float:

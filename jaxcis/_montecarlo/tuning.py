@@ -109,6 +109,9 @@ def _tune(tuner: _Tuner, first: Effort, limits: Limits) -> Tuned:
         if not pending.any():
             break
         best = tuner.search(latest, pending)
+        # A search may end where it began, and a long run then knows more than its pilot.
+        rows = np.flatnonzero(policy.adds_nothing(latest.effort, best.effort))
+        best = tuner.measure(_put(best, rows, _take(latest, rows)), pending)
         effort = best.effort._replace(paths=policy.paths_wanted(best, limits, repeat))
         if repeat:
             pending &= ~tuner.is_futile(latest, effort)
@@ -199,6 +202,15 @@ class _Tuner:
             keep = policy.keeps_more_legs(before, after)
             self.settled[rows[~keep]] = True
             best = _put(best, rows[keep], _take(after, keep))
+
+    def measure(self, best: Run, pending: np.ndarray) -> Run:
+        """Replace those pilots that are too small to size a long run."""
+        rows = np.flatnonzero(pending)
+        paths = policy.second_pilot(_take(best, rows), self.left, self.limits)
+        if not len(rows := rows[paths > 0]):
+            return best
+        effort = _take(best.effort, rows)._replace(paths=paths[paths > 0])
+        return _put(best, rows, self.run(rows, effort)[0])
 
     def _search_guides(self, rows: np.ndarray, best: Run) -> Run:
         """Try other blurs, and then a mixture. `best` has an entry for each row."""

@@ -39,7 +39,11 @@ class Discounted:
                 for i, change in walls.changes(model, x, step).items()
             }
             move = walls.replaced(move, half)
-        rate, (trend, slope) = jax.value_and_grad(model.discount, (0, 1))(t, start)
+        # A hazard such as Weibull's is infinite or infinitely steep at first, and is read later.
+        rate, trend = jax.value_and_grad(model.discount)(t, start)
+        span = gap if model.horizon is None else model.horizon
+        read = jnp.where(jnp.isfinite(rate + trend), t, t + span / 4)
+        rate, (trend, slope) = jax.value_and_grad(model.discount, (0, 1))(read, start)
         # However steep the rate, the kernel must go on decaying.
         change = saturated(gap * (trend * gap / 2 + jnp.sum(slope * move)), 5.0)
         return self.kernel(model, t, x, step, gap) - gap * rate - change

@@ -100,9 +100,11 @@ def find_reference(
     transition: FreeTransition,
     nodes: int,
     blur: Array,
-    mixture: bool,
-) -> Reference:
-    """The drift is averaged over `blur` times the bridge's standard deviation."""
+) -> tuple[Reference, Reference]:
+    """For a single guide, and for a mixture.
+
+    The drift is averaged over `blur` times the bridge's standard deviation.
+    """
     t, duration, x, step, absorbed = transition
     smoothed = square_root_draws.in_angles(model, t, x, duration / nodes)
     if model.walls:
@@ -137,10 +139,9 @@ def find_reference(
         # The chance of absorption is about the density at the wall times the spread of an angle.
         chance = jnp.log(duration * jnp.sum(smoothed.cov(t, transition.x))) / 2
         log_scale += slope if absorbed is None else jnp.where(absorbed == 0, slope, chance)
-    if not mixture:
-        one = jnp.ones(1, x.dtype)
-        routes = Routes(best.blur_cov[None], blur * one, one, 0 * one)
-        return Reference(best.times, best.path[:, None], routes, log_scale, overlooked)
+    one = jnp.ones(1, x.dtype)
+    routes = Routes(best.blur_cov[None], blur * one, one, 0 * one)
+    single = Reference(best.times, best.path[:, None], routes, log_scale, overlooked)
 
     # Laplace's approximation is rough, so the weaker routes get more than their share.
     chances = jnp.nan_to_num((jnp.sqrt(masses) + 0.02) / (overlap * overlap.T).sum(1), nan=1)
@@ -157,7 +158,9 @@ def find_reference(
         paths, shares = paths.at[-1].set(best.path), np.ones_like(shares)
         blurs = blurs.at[-2:].set(blur + np.array([0.5, 1.5], x.dtype))
     routes = Routes(covs, blurs, jnp.asarray(shares), jnp.log(chances))
-    return Reference(best.times, paths.swapaxes(0, 1), routes, log_scale, overlooked & False)
+    return single, Reference(
+        best.times, paths.swapaxes(0, 1), routes, log_scale, overlooked & False
+    )
 
 
 def cut(reference: Reference, count: int) -> Leg:
