@@ -71,6 +71,14 @@ def stiff():
     )
 
 
+def barriers():
+    from forward_equation import density_1d
+
+    sde = cis.SDE(lambda t, x, p: 2 * jnp.sin(x), lambda t, x, p: 1.0)
+    truth = density_1d(lambda x: 2 * np.sin(x), np.ones_like, (-4 * np.pi, 6 * np.pi), 0, 7, 4)
+    return judged(cis.density(sde, {}, 0.0, 7.0, 4.0, key=KEY, rtol=2e-3), truth)
+
+
 def hill():
     from forward_equation import density_2d
 
@@ -116,6 +124,25 @@ def vix():
     return cir_fit(vix.load().vix.values, 1 / 252, init={"kappa": 1.0, "theta": 1.0, "sigma": 1.0})
 
 
+def yields():
+    """The one-month bill, the ten-year Treasury, and Moody's Aaa and Baa, from 1962 to 2018."""
+    from arch.data import default, frenchdata
+    from reference_models import linear_moments
+    from scipy import stats
+
+    treasury = np.ravel(cis.read_data("treasury", dt="1/12").values)
+    bill, bonds = 12 * frenchdata.load().RF.values[426:], default.load()["1962":].values
+    values = np.column_stack([each[: len(bill)] for each in (bill, treasury, bonds)])
+    sde = cis.models.multivariate_ou
+    fit = cis.fit(sde, 1 / 12, values, key=KEY)
+    zero, p = jnp.zeros(4), fit.params
+    slope, noise = jax.jacfwd(sde.drift, 1)(0.0, zero, p), sde.diffusion(0.0, zero, p)
+    values = values + np.linalg.solve(slope, sde.drift(0.0, zero, p))
+    gain, cov = linear_moments({"A": np.array(slope), "S": np.array(noise)}, np.eye(4), 1 / 12)
+    truth = stats.multivariate_normal(cov=cov).logpdf(values[1:] - values[:-1] @ gain.T).sum()
+    return judged(fit.log_likelihood, truth) | {"ok": fit.converged}
+
+
 def counts():
     """These are made up. The series forgets most of its past within a year."""
     values = [150, 130, 149, 146, 136, 213, 192, 175, 179, 116, 185, 131, 140]
@@ -132,7 +159,7 @@ JOBS = {
     "bond": bond,
     "wright-fisher": lambda: wright_fisher(0.5),
     "wright-fisher-long": lambda: wright_fisher(2.0),
-    **{job.__name__: job for job in (stiff, hill, sunspots, bills, vix, counts)},
+    **{job.__name__: job for job in (stiff, barriers, hill, sunspots, bills, vix, yields, counts)},
 }
 
 if __name__ == "__main__":

@@ -58,7 +58,6 @@ class ModelChecks(NamedTuple):
         return ModelChecks(flags, self.boundary_risk.sum() / 10, None).verdict(error)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), static_argnames="differentiates")
 def inspect(
     process: Process,
     pinned: bool,
@@ -71,6 +70,19 @@ def inspect(
 
     `differentiates` says whether the method takes derivatives of the coefficients.
     """
+    # With every argument given, all callers share one compilation.
+    return _inspect(process, pinned, differentiates, params, transitions, rounded)
+
+
+@functools.partial(jax.jit, static_argnums=range(3))
+def _inspect(
+    process: Process,
+    pinned: bool,
+    differentiates: bool,
+    params: Params,
+    transitions: Transition,
+    rounded: Rounded,
+) -> ModelChecks:
     walled, process = process, dataclasses.replace(process, boundaries=())
     _require_columns(process, params, transitions)
     transitions, impossible = jax.lax.stop_gradient(transitions), False

@@ -201,9 +201,13 @@ def wants_other_blur(run: Run) -> np.ndarray:
     return wild & (run.effort.legs >= 16) & (run.evidence.negative_share < 0.02)
 
 
-def wants_mixture(run: Run) -> np.ndarray:
-    """A mixture needs a compilation, so it is kept for what no single guide could do."""
-    wild = wants_other_blur(run) & (~is_sound(run) | (run.evidence.cv2 > 4))
+def wants_mixture(run: Run, limits: Limits) -> np.ndarray:
+    """A mixture needs a compilation, so it is kept for what no single guide could do.
+
+    A long run meets the tail that a pilot can miss, so the bar is lower before one.
+    """
+    long = paths_for_tolerance(run, limits) * run.effort.legs > _COMPILE_POINTS
+    wild = wants_other_blur(run) & (~is_sound(run) | (run.evidence.cv2 > np.where(long, 2, 4)))
     return (wild | overlooks_route(run)) & ~run.effort.mixture
 
 

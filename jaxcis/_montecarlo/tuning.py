@@ -230,7 +230,8 @@ class _Tuner:
             best = attempt(
                 best, policy.wants_other_blur(best) & (best.effort.blur != blur), blur=blur
             )
-        return attempt(best, policy.wants_mixture(best) & bool(self.limits.blurs), mixture=True)
+        wanted = policy.wants_mixture(best, self.limits) & bool(self.limits.blurs)
+        return attempt(best, wanted, mixture=True)
 
     def _pilot(self, rows: np.ndarray, effort: Effort) -> Run:
         paths = np.full(len(rows), policy.pilot_paths(effort.legs, self.limits))

@@ -67,6 +67,13 @@ def flow(slope: Array, drift: Array, trend: Array, cov: Array, time: Array, prec
         inner = simplified(double, state)
         state = meshes.scan(lambda state, _: (inner(state), None), state, jnp.zeros(doublings))[0]
         return Flow(eye + state[0], linalg.times(state[1][0], drift), state[2])
-    for _ in range(doublings):
-        state = double(state)
+
+    def double_repeatedly(state: Any) -> Any:
+        inner = simplified(double, state)
+        for _ in range(doublings):
+            state = inner(state)
+        return state
+
+    # Left to itself, XLA would compute the early doublings again for every use in a later one.
+    state = simplified(double_repeatedly, state, compact=True)(state)
     return Flow(eye + state[0], (state[1][0] + state[1][2])[:, 0], state[2])

@@ -61,7 +61,7 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Ca
             extra_types = [_lane_type(c, 0) for c in extra]
             program = Program.of(flat, types + extra_types, None if extra else closed)
         if program and program.graph:
-            program.graph.compact = compact
+            program.graph.compact |= compact
         if program and _is_worthwhile(program, _lanes(inputs, ndim)):
             out = _bind(inputs, program, ndim)
         else:
@@ -74,11 +74,11 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Ca
     return mapped
 
 
-def simplified(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
+def simplified(fn: Callable[..., Any], *args: Any, compact: bool = False) -> Callable[..., Any]:
     """`fn` for arguments like `args`, as a scalar program within another.
 
     Its derivatives are then taken on its graph, in which equal terms are shared. For a long formula
-    that is far quicker than tracing them.
+    that is far quicker than tracing them. `compact` is as for `lanewise`, and passes to the other.
     """
     closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
     traced = [isinstance(c, jax.core.Tracer) for c in closed.consts]
@@ -95,6 +95,7 @@ def simplified(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     program = Program.of(flat, [_lane_type(x, 0) for x in given])
     if program.graph is None:
         return fn
+    program.graph.compact |= compact
     results = jax.tree.structure(shape)
     return lambda *args: jax.tree.unflatten(
         results, _bind([*extra, *jax.tree.leaves(args)], program, 0)

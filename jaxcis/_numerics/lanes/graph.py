@@ -59,8 +59,9 @@ class Graph:
         self.products: dict[int, Product] = {}
         self.with_powers: dict[Powers, list[int]] = {}
         self.nonnegative: set[int] = set()
-        # Set when JAX's derivative of the function is not the derivative of its graph.
+        # Set when the graph must be written out as `segments`.
         self.compact = False
+        # Set when JAX's derivative of the function is not the derivative of its graph.
         self.has_custom_rules = False
 
     def node(self, primitive: Any, args: Iterable[Value], dtype: Any, params: Any = ()) -> int:
