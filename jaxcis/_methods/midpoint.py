@@ -240,7 +240,7 @@ class MidpointMethod(Method):
         if self.scheme.exact:
             return self, np.zeros(len(transitions.t))
         method, undecided = self, not (self.fixed_kernel or self.process.boundaries)
-        drift, noise, rest, *walls = self.paces(params, transitions)
+        drift, noise, rest, *walls = self.paces(params, transitions, free)
         if walls and not self.fixed_kernel and policy.is_far_from_walls(walls[0], walls[1], free):
             process = dataclasses.replace(self.process, boundaries=())
             settings = dataclasses.replace(self.settings, kernel="midpoint")
@@ -257,11 +257,11 @@ class MidpointMethod(Method):
         # Every path meets the two ends, but may hurry past a steep place between them, or avoid it.
         return method, np.fmax(total[:, [0, -1]].max(1), total.mean(1))
 
-    def paces(self, params: Params, transitions: Transition) -> tuple[np.ndarray, ...]:
+    def paces(self, params: Params, transitions: Transition, free: bool) -> tuple[np.ndarray, ...]:
         """`pace.parts` and any `pace.clearance`, at a few points of each transition's chord."""
 
         def measure(rows: np.ndarray, _: int) -> Any:
-            return _paces(self.process, params, transitions.take(rows))
+            return _paces(self.process, free, params, transitions.take(rows))
 
         return in_batches(measure, len(transitions.t), 1 if len(transitions.t) == 1 else _PACED)
 
@@ -308,15 +308,19 @@ def _flow_rounding(process: Process, params: Params, transitions: Transition) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _paces(process: Process, params: Params, transitions: Transition) -> tuple[Array, ...]:
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _paces(
+    process: Process, free: bool, params: Params, transitions: Transition
+) -> tuple[Array, ...]:
     def along(t: Array, duration: Array, x: Array, y: Array) -> tuple[Array, ...]:
         start, end = (process.free_state(each, params) for each in (x, y))
 
         def at(share: Array) -> tuple[Array, ...]:
             z = start + share * (end - start)
             place = (process.dynamics(params), t + share * duration, z, duration)
-            return *pace.parts(*place), *(pace.clearance(*place) if process.boundaries else ())
+            return *pace.parts(*place, free), *(
+                pace.clearance(*place) if process.boundaries else ()
+            )
 
         return jax.vmap(at)(np.array(_PACED_AT, x.dtype))
 

@@ -16,6 +16,8 @@ from jaxcis._montecarlo.tally import SINGLE_PATHS, Summary
 
 # Enough paths to judge a tail by, and the fewest that a pilot is cut to when there are many items.
 PILOT_PATHS, _SMALLEST_PILOT = 2048, 128
+# Enough paths to meet the seventh term of the series on a single leg.
+LARGE_PILOT = 1 << 15
 # More legs need a compilation, which takes about as long as this many points.
 _COMPILE_POINTS = 10_000_000
 # Legs grow by this factor, so that a few compilations span the range from 1 to 1,024.
@@ -148,13 +150,24 @@ def is_sound(run: Run) -> np.ndarray:
     """Whether the weights are tame enough for their variance to be believed.
 
     On a single leg the bar is higher: a series that converges slowly hides its variance in late
-    terms, which a pilot seldom meets. For a mixture it is lower: its defensive guides bound the
-    weights, so that a pilot overstates their tail.
+    terms. A large run has met those, and may be believed nearly up to a flag. So may a mixture,
+    whose defensive guides bound the weights.
     """
-    evidence, single = run.evidence, run.effort.legs == 1
-    tame = evidence.cv2 < np.where(single, 0.5, 16)
-    light = ~(evidence.pareto_k > np.where(single, 0.3, np.where(run.effort.mixture, 0.7, 0.5)))
+    effort, evidence = run
+    single = effort.legs == 1
+    unexplored = single & (effort.paths < LARGE_PILOT)
+    tame = evidence.cv2 < np.select([unexplored, single], [0.5, 2], 16)
+    heaviest = np.select([unexplored, single, effort.mixture], [0.3, 0.65, 0.7], 0.5)
+    light = ~(evidence.pareto_k > heaviest)
     return tame & light & (evidence.flags & _OF_LEGS == 0) & np.isfinite(run.variance)
+
+
+def needs_large_pilot(run: Run) -> np.ndarray:
+    """If that could show every single leg to be sound, it may spare the compilation of several."""
+    large = Run(run.effort._replace(paths=np.maximum(run.effort.paths, LARGE_PILOT)), run.evidence)
+    doubtful = ~is_sound(run)
+    quick = doubtful.sum() * LARGE_PILOT < _COMPILE_POINTS / 10
+    return doubtful & (quick and is_sound(large).all() and np.all(run.effort.legs == 1))
 
 
 def needs_pilot(run: Run) -> np.ndarray:

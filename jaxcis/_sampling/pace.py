@@ -32,10 +32,13 @@ def noise_pace(model: Dynamics, t: Array, x: Array) -> Array:
     return jnp.sum(slopes.T * linalg.product(cov, slopes.T))
 
 
-def parts(model: Dynamics, t: Array, z: Array, duration: Array) -> tuple[Array, Array, Array]:
+def parts(
+    model: Dynamics, t: Array, z: Array, duration: Array, free: bool
+) -> tuple[Array, Array, Array]:
     """The duration times the pace of the drift, that of the noise, and that of all else.
 
-    The last is the discount's, and what the square-root kernel leaves of the first two.
+    The last is the discount's, and what the square-root kernel leaves of the first two. That is
+    less for a bridge than for a `free` end, whose draws follow the kernel only roughly.
     """
     z, rest = walls.inside(model, t, z, duration), jnp.zeros_like(duration)
     if model.discount:
@@ -47,6 +50,11 @@ def parts(model: Dynamics, t: Array, z: Array, duration: Array) -> tuple[Array, 
             duration * noise_pace(model, t, z),
             rest,
         )
+
+    if not free and len(model.walls) == len(z):
+        # This kernel is exact for a linear drift, however long the leg.
+        curvatures = square_root.curvatures(model, t, z, walls.limits(model, t, z)).values()
+        return 0 * rest, 0 * rest, rest + duration * sum(jnp.abs(each[0]) for each in curvatures)
 
     def per_distance(z: Array) -> tuple[Array, Array]:
         sizes = {i: math.prod(own) for i, own in walls.distances(model, z).items()}

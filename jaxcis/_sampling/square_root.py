@@ -118,18 +118,27 @@ def sides(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> dict[
 
 def slopes(model: Dynamics, t: Array, x: Array, gap: Array) -> dict[int, tuple[Array, Array]]:
     """What fixed c and κ miss: by how much the drift squeezes mass, and how the noise skews it."""
-    start, limits = walls.just_inside(model, t, x, gap), walls.limits(model, t, x)
+    start, found = walls.just_inside(model, t, x, gap), {}
+    for i, (rate, growth) in curvatures(model, t, start, walls.limits(model, t, x)).items():
+        spread = jnp.sqrt(gap * linalg.diagonal(model.cov(t, start))[i])
+        found[i] = (kernels.squeeze(-gap / 2 * rate), growth * spread / 4)
+    return found
 
-    def along(i: int, z: Array) -> tuple[Array, Array]:
-        point = walls.replaced(start, {i: z})
+
+def curvatures(
+    model: Dynamics, t: Array, z: Array, limits: dict[int, list[walls.Limit]]
+) -> dict[int, tuple[Array, Array]]:
+    """The slopes along each coordinate with walls: c times that of -κ / c, and that of log c."""
+
+    def along(i: int, own: Array) -> tuple[Array, Array]:
+        point = walls.replaced(z, {i: own})
         noise = _noises(model, t, point)[i]
         return _excess(model, t, point, limits)[i] / noise, noise
 
     found = {}
     for i in model.walls:
-        (_, noise), slope = jax.jvp(functools.partial(along, i), (start[i],), (jnp.ones_like(gap),))
-        spread = jnp.sqrt(gap * linalg.diagonal(model.cov(t, start))[i])
-        found[i] = (kernels.squeeze(-gap / 2 * noise * slope[0]), slope[1] / noise * spread / 4)
+        (_, noise), slope = jax.jvp(functools.partial(along, i), (z[i],), (jnp.ones_like(z[i]),))
+        found[i] = (noise * slope[0], slope[1] / noise)
     return found
 
 

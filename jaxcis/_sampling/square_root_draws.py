@@ -248,6 +248,9 @@ def _joined(laws: list[Law]) -> list[Law]:
     total = first + second
     variance = a * b / (a + b) / (total * total + a + b)
     means = (first / total, second / total)
+    # A law that spans the interval piles up at both walls. Each distance supplies only the pile at
+    # its own wall, and needs a larger variance to do so.
+    variance /= (1 - 0.95 * jnp.minimum(variance / (means[0] * means[1]), 1)) ** 2
     return [Law.matching(law.shape, mean, variance) for law, mean in zip(laws, means, strict=True)]
 
 
