@@ -295,6 +295,14 @@ def test_the_chance_of_fixation_as_a_likelihood(legs, t):
 
 
 @slow
+def test_a_tuned_wright_fisher_density_over_a_long_time_stays_on_one_leg():
+    for ratios, move in (((0.2, 0.2), (0.9, 0.3, 4.0)), ((0.2, 3.0), (0.5, 0.999, 1.0))):
+        found = cis.density(WRIGHT_FISHER, ratios, *move, key=KEY, rtol=3e-3)
+        assert found.ok and found.method.legs == 1
+        assert_close(found, wright_fisher_density(ratios, *move)[0], 3e-3 * found.value)
+
+
+@pytest.mark.slow
 def test_heston_calls_and_puts_on_both_sides_of_fellers_condition():
     def payoffs(x):
         return jnp.maximum(jnp.array([1, -1]) * (jnp.exp(x[0]) - 100), 0)

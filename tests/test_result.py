@@ -11,8 +11,6 @@ from scipy import optimize, stats
 from treasury import DATA, DT, REFERENCE, X, Y, cir_law, fitted, ou_law
 
 import jaxcis as cis
-from jaxcis._estimators import allocation
-from jaxcis._fitting import kernel_likelihood
 
 KEY = jax.random.key(0)
 
@@ -63,12 +61,14 @@ def test_intervals_are_symmetric_in_free_coordinates():
         fit.intervals(95)
 
 
-def test_profile_matches_the_closed_form_and_compiles_nothing():
+def test_profile_matches_the_closed_form_and_compiles_nothing(caplog):
     # A fresh fit, since compiled code may have been released after the shared one.
     fit = cis.fit(cis.models.cir, DATA, key=KEY)
-    compiled = allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()
-    found = fit.profile("sigma")
-    assert (allocation._chunk._cache_size(), kernel_likelihood._scores._cache_size()) == compiled
+    with jax.log_compiles():
+        found = fit.profile("sigma")
+        jax.jit(lambda x: x)(0.0)
+    assert "<lambda>" in caplog.text
+    assert "_chunk" not in caplog.text and "_scores" not in caplog.text
 
     def truth(sigma):
         return -optimize.minimize(

@@ -104,6 +104,25 @@ def test_legs_grow_until_the_weights_are_sound():
     assert found.effort.legs == 16 and 1e5 < found.effort.paths < 2e5 and not found.missed
 
 
+def test_a_long_run_is_sized_by_a_second_pilot_which_is_not_the_result():
+    def respond(_, effort):
+        gain = 10 if effort.paths[0] > 16_000 else 1
+        return {"excess": 1e6 / gain / effort.paths}
+
+    found, log = tuned(respond)
+    assert found.result == len(log) == 3 and 1e5 < found.effort.paths < 2e5
+
+
+@pytest.mark.parametrize(("later_cv2", "legs"), [(0.8, 1), (30.0, 4)])
+def test_a_doubtful_single_leg_gets_a_large_pilot_before_more_legs(later_cv2, legs):
+    def respond(_, effort):
+        explored = (effort.legs == 1) & (effort.paths >= policy.LARGE_PILOT)
+        return {"cv2": np.where(explored, later_cv2, 0.8), "excess": 1e3 / effort.paths}
+
+    found, log = tuned(respond)
+    assert log[1][1].paths == policy.LARGE_PILOT and found.effort.legs == legs
+
+
 def test_only_the_items_that_failed_are_run_again():
     def respond(rows, effort):
         return {"excess": np.where(rows == 1, 1e4, 1) / effort.paths}

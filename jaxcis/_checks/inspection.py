@@ -21,7 +21,7 @@ from jaxcis._checks.limits import away_from_walls, check_walls, most_doubtful_ti
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
 from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._montecarlo.flags import Flag, flag_if
-from jaxcis._numerics import linalg
+from jaxcis._numerics import compiling, linalg
 from jaxcis._numerics.discontinuities import BRANCHING, primitives_of
 from jaxcis._numerics.tracing import namespace
 from jaxcis._sampling.transitions import Transition, in_free_coordinates
@@ -74,7 +74,7 @@ def inspect(
     return _inspect(process, pinned, differentiates, params, transitions, rounded)
 
 
-@functools.partial(jax.jit, static_argnums=range(3))
+@compiling.jit(3, brief=True)
 def _inspect(
     process: Process,
     pinned: bool,

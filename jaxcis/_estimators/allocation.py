@@ -8,7 +8,6 @@ numbers, so the result is a smooth function of the parameters, which a fit can m
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -26,6 +25,7 @@ from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_pe
 from jaxcis._montecarlo.policy import STACKED_LEGS, Effort, paths_per_unit
 from jaxcis._montecarlo.tally import Tally, last_digits
 from jaxcis._montecarlo.tally import tally as tally_of
+from jaxcis._numerics import compiling
 from jaxcis._numerics.tracing import shared
 from jaxcis._sampling.reference import cut
 from jaxcis._sampling.transitions import Transition
@@ -191,7 +191,7 @@ def hardest(method: Method, effort: Effort) -> Method:
     return method.refined(effort.legs[row], effort.blur[row], bool(effort.mixture.any()))
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiling.jit(1)
 def _chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
     """Each unit's log-scale, tally and gradient. An address is (row, replicate, offset, size)."""
 

@@ -26,6 +26,7 @@ from jaxcis._montecarlo.estimate import Estimate, remedies_of, with_flags, with_
 from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.tally import Summary, Tally, tally
 from jaxcis._montecarlo.tuning import Tolerance, tune
+from jaxcis._numerics import compiling
 from jaxcis._numerics.random_numbers import Stream
 from jaxcis._sampling.initial import InitialCondition, InitialLaw
 from jaxcis._sampling.transitions import Transition
@@ -143,7 +144,7 @@ def _on_host(
     )
 
 
-@functools.partial(jax.jit, static_argnums=range(4))
+@compiling.jit(4)
 def _sums(
     job: ForwardJob,
     f: Function,

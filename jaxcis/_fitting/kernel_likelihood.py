@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,6 +15,7 @@ from jaxcis._fitting import newton
 from jaxcis._fitting.newton import Evaluation
 from jaxcis._model.parameters import ParameterLayout, ParameterSpace
 from jaxcis._model.process import Process
+from jaxcis._numerics import compiling
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._sampling.bridge import log_kernel
 from jaxcis._sampling.kernels import Kernel
@@ -90,7 +90,7 @@ class KernelLikelihood:
         return newton.information(lambda x: self.evaluate(x).gradient, point, self._space)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiling.jit(1)
 def _scores(model: _Model, x: Array, full: Array, rows: Transition) -> tuple[Array, Array]:
     """Each transition's log-density and its gradient."""
 

@@ -37,7 +37,7 @@ from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.precision import working_dtype
 from jaxcis._montecarlo.tuning import tune
-from jaxcis._numerics import linalg
+from jaxcis._numerics import compiling, linalg
 from jaxcis._sampling import linear
 from jaxcis._sampling.transitions import Transition
 
@@ -219,7 +219,7 @@ def _draw(*arguments: Any) -> tuple[Array, Array]:
     return log_scale, jnp.where(summary.diagnostics.overruns > 0, np.nan, summary.mean)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiling.jit(1, brief=True)
 def _coefficients(process: Process, params: Params, transitions: Transition) -> Any:
     def one(each: Transition) -> Any:
         end = (each.t + each.duration, each.y, params)

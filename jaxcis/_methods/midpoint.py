@@ -13,7 +13,6 @@ its residual. The kernel, the clock and the legs differ from the paper's; docs/m
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 import numbers
 from dataclasses import dataclass
@@ -34,6 +33,7 @@ from jaxcis._montecarlo.advice import Remedies, raise_paths
 from jaxcis._montecarlo.batching import in_batches
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import LEG_FACTOR, Effort, Limits
+from jaxcis._numerics import compiling
 from jaxcis._numerics.discontinuities import jumps_in_argument
 from jaxcis._numerics.random_numbers import Stream
 from jaxcis._numerics.tracing import trailing, values_at
@@ -284,7 +284,7 @@ class MidpointMethod(Method):
         return dataclasses.replace(self, settings=settings, tunes_legs=False)
 
 
-@functools.partial(jax.jit, static_argnums=range(3))
+@compiling.jit(3)
 def _references(
     process: Process, linearise: Any, nodes: int, params: Params, transitions: Transition, blur: Any
 ) -> tuple[Reference, Reference]:
@@ -300,7 +300,7 @@ def _references(
     return jax.lax.map(find, (transitions, blur), batch_size=batch)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiling.jit(1, brief=True)
 def _flow_rounding(process: Process, params: Params, transitions: Transition) -> Array:
     params, (t, duration, x, _, _) = jax.lax.stop_gradient((params, transitions))
     return linear.rounding(
@@ -308,7 +308,7 @@ def _flow_rounding(process: Process, params: Params, transitions: Transition) ->
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@compiling.jit(2, brief=True)
 def _paces(
     process: Process, free: bool, params: Params, transitions: Transition
 ) -> tuple[Array, ...]:
