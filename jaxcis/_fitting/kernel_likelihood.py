@@ -73,6 +73,7 @@ class KernelLikelihood:
         self._rows = jax.device_put(transitions.take(index.reshape(-1, lanes)))
         real = np.isin(np.arange(len(index)), self._places)
         self._real = jax.device_put(real.reshape(-1, lanes).astype(float))
+        self._latest: tuple[Any, Any] = (None, None)
         if not by_duration:
             self._places = slice(count)
 
@@ -87,7 +88,11 @@ class KernelLikelihood:
         )
 
     def information(self, point: Evaluation) -> np.ndarray:
-        return newton.information(lambda x: self.evaluate(x).gradient, point, self._space)
+        # The exact stage of a fit begins where the search ended, and asks for the same matrix.
+        if not np.array_equal(point.x, self._latest[0]):
+            found = newton.information(lambda x: self.evaluate(x).gradient, point, self._space)
+            self._latest = (np.array(point.x), found)
+        return self._latest[1]
 
 
 @compiling.jit(1)

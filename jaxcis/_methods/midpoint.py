@@ -322,6 +322,6 @@ def _paces(
                 pace.clearance(*place) if process.boundaries else ()
             )
 
-        return jax.vmap(at)(np.array(_PACED_AT, x.dtype))
+        return jax.vmap(at)(jnp.array(_PACED_AT, x.dtype))
 
     return jax.vmap(along)(*transitions[:4])
