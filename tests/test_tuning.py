@@ -123,6 +123,15 @@ def test_a_doubtful_single_leg_gets_a_large_pilot_before_more_legs(later_cv2, le
     assert log[1][1].paths == policy.LARGE_PILOT and found.effort.legs == legs
 
 
+def test_free_paths_at_a_wall_take_few_legs_if_the_drift_is_linear():
+    straight, low, high = np.zeros(1), np.array([0.3]), np.array([2.0])
+    assert policy.suits_one_free_leg(straight, high, np.array([0.5]))
+    assert policy.suits_one_free_leg(straight, low, np.array([2.0]))
+    assert not policy.suits_one_free_leg(straight, high, np.array([2.0]))
+    assert not policy.suits_one_free_leg(straight + 1, low, np.array([0.5]))
+    assert [policy.most_free_legs(r, np.array([6.0])) for r in (low, high)] == [16, 1024]
+
+
 def test_only_the_items_that_failed_are_run_again():
     def respond(rows, effort):
         return {"excess": np.where(rows == 1, 1e4, 1) / effort.paths}

@@ -118,7 +118,7 @@ class TransitionLikelihood:
     def near(self, x: np.ndarray) -> TransitionLikelihood:
         if self.coarse or self.method.is_exact or self.method.process.boundaries:
             return self
-        drift = self.method.paces(self.space.tree(x), self.transitions, False)[0]
+        drift = self.method.paces(self.space.tree(x), self.transitions)[0]
         return dataclasses.replace(self, coarse=True) if np.median(drift) > _COARSE else self
 
     def other_starts(self) -> list[np.ndarray]:

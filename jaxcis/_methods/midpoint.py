@@ -125,6 +125,8 @@ class MidpointMethod(Method):
     """Whether the user chose the kernel."""
     stacked: bool = False
     """Whether each unit of `pinned` is one `Leg`, and a column has `settings.legs` of them."""
+    max_legs: int = Limits.max_legs
+    """The most that a tuner should try."""
     control_variate = True
 
     @property
@@ -240,7 +242,7 @@ class MidpointMethod(Method):
         if self.scheme.exact:
             return self, np.zeros(len(transitions.t))
         method, undecided = self, not (self.fixed_kernel or self.process.boundaries)
-        drift, noise, rest, *walls = self.paces(params, transitions, free)
+        drift, noise, rest, *walls = self.paces(params, transitions)
         if walls and not self.fixed_kernel and policy.is_far_from_walls(walls[0], walls[1], free):
             process = dataclasses.replace(self.process, boundaries=())
             settings = dataclasses.replace(self.settings, kernel="midpoint")
@@ -249,19 +251,26 @@ class MidpointMethod(Method):
         if undecided and not self.linear and policy.wants_linear_kernel(drift, noise):
             settings = dataclasses.replace(self.settings, kernel="linear")
             method = dataclasses.replace(self, settings=settings, linear=True)
-        if walls and free:
-            # Each draw near a wall adds to the variance, and this kernel can take long legs.
-            rest = rest / 4
         # What the linear kernel leaves of a stiff drift still grows with the stiffness.
         total = noise + rest + (np.sqrt(drift) if method.linear else drift)
+        walled = {each.coordinate for each in self.process.boundaries}
+        if walls and not free:
+            total = drift if len(walled) == transitions.x.shape[1] else noise
+        elif walls:
+            # Each draw near a wall adds to the variance, and this kernel can take long legs.
+            total = (noise + rest) / 4
+            if self.tunes_legs and policy.suits_one_free_leg(drift + rest, walls[1], total):
+                most = policy.most_free_legs(walls[1], total)
+                settings = dataclasses.replace(self.settings, legs=1)
+                method = dataclasses.replace(self, settings=settings, max_legs=most)
         # Every path meets the two ends, but may hurry past a steep place between them, or avoid it.
         return method, np.fmax(total[:, [0, -1]].max(1), total.mean(1))
 
-    def paces(self, params: Params, transitions: Transition, free: bool) -> tuple[np.ndarray, ...]:
+    def paces(self, params: Params, transitions: Transition) -> tuple[np.ndarray, ...]:
         """`pace.parts` and any `pace.clearance`, at a few points of each transition's chord."""
 
         def measure(rows: np.ndarray, _: int) -> Any:
-            return _paces(self.process, free, params, transitions.take(rows))
+            return _paces(self.process, params, transitions.take(rows))
 
         return in_batches(measure, len(transitions.t), 1 if len(transitions.t) == 1 else _PACED)
 
@@ -271,7 +280,11 @@ class MidpointMethod(Method):
         # Each leg of a path costs one point, and one more for each event.
         moves = 1 + len(self.process.absorbing)
         points = (1 if self.scheme.exact else self.settings.rate + 1) * intervals * moves
-        defaults: dict[str, Any] = {"granule": 32, "blurs": (1.0, 1.5, 0.5)}
+        defaults: dict[str, Any] = {
+            "granule": 32,
+            "blurs": (1.0, 1.5, 0.5),
+            "max_legs": self.max_legs,
+        }
         found, own = Limits(max_points, points, **defaults | limits), self.settings
         first = Effort.even(count, own.legs, own.blur, found.fewest_paths, own.mixture)
         if self.tunes_legs and pace is not None:
@@ -308,19 +321,15 @@ def _flow_rounding(process: Process, params: Params, transitions: Transition) ->
     )
 
 
-@compiling.jit(2, brief=True)
-def _paces(
-    process: Process, free: bool, params: Params, transitions: Transition
-) -> tuple[Array, ...]:
+@compiling.jit(1, brief=True)
+def _paces(process: Process, params: Params, transitions: Transition) -> tuple[Array, ...]:
     def along(t: Array, duration: Array, x: Array, y: Array) -> tuple[Array, ...]:
         start, end = (process.free_state(each, params) for each in (x, y))
 
         def at(share: Array) -> tuple[Array, ...]:
             z = start + share * (end - start)
             place = (process.dynamics(params), t + share * duration, z, duration)
-            return *pace.parts(*place, free), *(
-                pace.clearance(*place) if process.boundaries else ()
-            )
+            return *pace.parts(*place), *(pace.clearance(*place) if process.boundaries else ())
 
         return jax.vmap(at)(jnp.array(_PACED_AT, x.dtype))
 

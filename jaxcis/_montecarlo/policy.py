@@ -140,6 +140,18 @@ def is_far_from_walls(room: np.ndarray, ratio: np.ndarray, free: bool) -> bool:
     return bool(np.all(room > 8) and np.all(ratio > (3 if free else 1.5)))
 
 
+def suits_one_free_leg(curvature: np.ndarray, ratio: np.ndarray, pace: np.ndarray) -> bool:
+    """At a wall, a linear drift with no discount does, if it is slow or the Feller ratio is low."""
+    return bool(np.all(curvature < 0.01) and (np.all(pace <= 1) or np.any(ratio < 0.5)))
+
+
+def most_free_legs(ratio: np.ndarray, pace: np.ndarray) -> int:
+    """For such a drift. Below a Feller ratio of a half, legs beyond its pace only add variance."""
+    if not (np.any(ratio < 0.5) and np.all(pace < STACKED_LEGS)):
+        return Limits.max_legs
+    return LEG_FACTOR ** int(np.ceil(np.log(max(pace.max(), 2)) / np.log(LEG_FACTOR)))
+
+
 def pilot_paths(legs: np.ndarray, limits: Limits) -> int:
     """A pilot should cost less than the compilation that it may lead to."""
     paths = np.clip(_power_of_two(_COMPILE_POINTS / 4 / legs.sum()), _SMALLEST_PILOT, PILOT_PATHS)

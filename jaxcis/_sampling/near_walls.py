@@ -21,7 +21,7 @@ _NEAR = 8.0
 
 def step_length(model: Dynamics, t: Array, z: Array, duration: Array, substeps: Array) -> Array:
     """That of a step near a wall, or zero if `z` is not near any."""
-    length = duration / (substeps * jnp.maximum(pace.parts(model, t, z, duration, free=True)[2], 1))
+    length = duration / (substeps * jnp.maximum(sum(pace.parts(model, t, z, duration)[1:]), 1))
     return jnp.where(jnp.min(pace.clearance(model, t, z, length)[0]) < _NEAR, length, 0)
 
 

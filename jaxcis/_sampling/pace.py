@@ -32,13 +32,11 @@ def noise_pace(model: Dynamics, t: Array, x: Array) -> Array:
     return jnp.sum(slopes.T * linalg.product(cov, slopes.T))
 
 
-def parts(
-    model: Dynamics, t: Array, z: Array, duration: Array, free: bool
-) -> tuple[Array, Array, Array]:
-    """The duration times the pace of the drift, that of the noise, and that of all else.
+def parts(model: Dynamics, t: Array, z: Array, duration: Array) -> tuple[Array, Array, Array]:
+    """The duration times the pace of the drift, that of the noise, and that of the discount.
 
-    The last is the discount's, and what the square-root kernel leaves of the first two. That is
-    less for a bridge than for a `free` end, whose draws follow the kernel only roughly.
+    With walls, the first is only the curvature of their coordinates' drift. The second is then the
+    pace of all the rest, which the square-root kernel follows much further.
     """
     z, rest = walls.inside(model, t, z, duration), jnp.zeros_like(duration)
     if model.discount:
@@ -51,11 +49,6 @@ def parts(
             rest,
         )
 
-    if not free and len(model.walls) == len(z):
-        # This kernel is exact for a linear drift, however long the leg.
-        curvatures = square_root.curvatures(model, t, z, walls.limits(model, t, z)).values()
-        return 0 * rest, 0 * rest, rest + duration * sum(jnp.abs(each[0]) for each in curvatures)
-
     def per_distance(z: Array) -> tuple[Array, Array]:
         sizes = {i: math.prod(own) for i, own in walls.distances(model, z).items()}
         size = walls.replaced(jnp.ones_like(z), sizes)
@@ -63,8 +56,10 @@ def parts(
 
     slopes, size = jax.jacfwd(per_distance, has_aux=True)(z)
     rates = jnp.abs(linalg.diagonal(slopes)) / size
-    noise = sum(own[0].noise for own in walls.limits(model, t, z).values() if len(own) > 1)
-    return 0 * rest, 0 * rest, rest + duration * (jnp.max(rates) + noise)
+    limits = walls.limits(model, t, z)
+    noise = sum(own[0].noise for own in limits.values() if len(own) > 1)
+    bend = sum(jnp.abs(each[0]) for each in square_root.curvatures(model, t, z, limits).values())
+    return duration * bend, duration * (jnp.max(rates) + noise), rest
 
 
 def clearance(model: Dynamics, t: Array, z: Array, duration: Array) -> tuple[Array, Array]:
