@@ -50,8 +50,10 @@ def ours(legs, paths):
 
 def main():
     args, truth = harness.options(__doc__), heston_call(PARAMS, PRICE, VARIANCE, PRICE, 1.0)
-    cases = [("jaxcis", ours, legs, n) for legs, n in ((1, 1 << 14), (2, 1 << 15))]
-    cases += [("Euler", euler, steps, n) for steps in (8, 16, 32, 64) for n in (1 << 17, 1 << 18)]
+    cases = [("jaxcis", ours, legs, n) for legs, n in ((1, 3 << 12), (1, 1 << 14))]
+    cases += [
+        ("Euler", euler, steps, n) for steps in (8, 12, 16, 32) for n in (2 << 16, 3 << 16, 4 << 16)
+    ]
     rows = [
         harness.accuracy(name, f"{count} × {paths}", make(count, paths), truth, 32)
         for name, make, count, paths in cases
