@@ -72,11 +72,9 @@ def stiff():
 
 
 def barriers():
-    from forward_equation import density_1d
+    from hard_cases import TWO_BARRIERS
 
-    sde = cis.SDE(lambda t, x, p: 2 * jnp.sin(x), lambda t, x, p: 1.0)
-    truth = density_1d(lambda x: 2 * np.sin(x), np.ones_like, (-4 * np.pi, 6 * np.pi), 0, 7, 4)
-    return judged(cis.density(sde, {}, 0.0, 7.0, 4.0, key=KEY, rtol=2e-3), truth)
+    return judged(cis.density(*TWO_BARRIERS[:5], key=KEY, rtol=2e-3), TWO_BARRIERS.truth())
 
 
 def hill():

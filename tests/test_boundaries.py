@@ -302,7 +302,7 @@ def test_a_tuned_wright_fisher_density_over_a_long_time_stays_on_one_leg():
         assert_close(found, wright_fisher_density(ratios, *move)[0], 3e-3 * found.value)
 
 
-@pytest.mark.slow
+@slow
 def test_heston_calls_and_puts_on_both_sides_of_fellers_condition():
     def payoffs(x):
         return jnp.maximum(jnp.array([1, -1]) * (jnp.exp(x[0]) - 100), 0)

@@ -184,9 +184,8 @@ class _Tuner:
         rows = np.flatnonzero(policy.needs_pilot(best) & pending)
         if self._can_pilot(best.effort.legs[rows]):
             best = _put(best, rows, self._pilot(rows, _take(best.effort, rows)))
-        rows = np.flatnonzero(pending)[
-            policy.needs_large_pilot(_take(best, np.flatnonzero(pending)))
-        ]
+        rows = np.flatnonzero(pending)
+        rows = rows[policy.needs_large_pilot(_take(best, rows))]
         large = _take(best.effort, rows)._replace(paths=np.full(len(rows), policy.LARGE_PILOT))
         if len(rows) and policy.cost(large.legs, large.paths, self.limits) < self.left / 4:
             best = _put(best, rows, self.run(rows, large)[0])
