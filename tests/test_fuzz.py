@@ -13,7 +13,7 @@ import pytest
 from jax.extend.core import Literal
 from random_programs import TRANSFORMATIONS, Case
 
-from jaxcis._numerics.lanes import call, emit, lanewise, segments
+from jaxcis._numerics.lanes import call, emit, lanewise
 
 BATCH = 9
 LONG = int(os.environ.get("FUZZ_CASES", 1800))
@@ -133,7 +133,7 @@ def test_a_few_random_functions_equal_vmap():
 def short_segments(monkeypatch):
     monkeypatch.setattr(emit, "_SMALL", 0)
     monkeypatch.setattr(emit, "_HUGE", 0)
-    monkeypatch.setattr(segments, "_MAX_NODES", 40)
+    monkeypatch.setattr(emit, "_SEGMENT", 40)
 
 
 @pytest.mark.slow

@@ -93,8 +93,9 @@ def fit(
         )
     key, limit = as_key(key), positive_integer(max_points, "max_points")
     with float64(), progress.shown():
-        likelihood = TransitionLikelihood.of(sde, as_transitions(times, values), init, fixed)
-        found = maximise(likelihood, key, optimizer, limit, as_devices(devices))
+        data, devices = as_transitions(times, values), as_devices(devices)
+        likelihood = TransitionLikelihood.of(sde, data, init, fixed, fitting=not devices)
+        found = maximise(likelihood, key, optimizer, limit, devices)
         value = as_documented(advised_for(found.log_likelihood, process_of(sde), np.float64))
         faults = found.faults(likelihood.space.names, remedies_of(value))
         point = found.optimum.point

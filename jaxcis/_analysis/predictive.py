@@ -11,22 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._estimators import walks
 from jaxcis._estimators.bridges import Densities
 from jaxcis._fitting.state import FitState
 from jaxcis._methods.midpoint import Midpoint, MidpointMethod
 from jaxcis._model.process import Params, Process
-from jaxcis._montecarlo.batching import in_batches, units_per_batch
+from jaxcis._montecarlo.batching import in_batches
 from jaxcis._montecarlo.policy import Limits
 from jaxcis._montecarlo.tally import Summary, tally
-from jaxcis._numerics import random_numbers
-from jaxcis._sampling import chain, skeleton
-from jaxcis._sampling.bridge import Scheme
+from jaxcis._numerics import compiling
 from jaxcis._sampling.transitions import Transition
 from jaxcis._sampling.weights import Weights
 
 # A block is what one start gets at a time: replicates of so many paths, and pilot replicates.
 _REPLICATES, SIZE, _PILOTS = 16, 32, 2
 BLOCK = _REPLICATES * SIZE
+# The blocks whose steering is found at one time.
+_SHIFTED = 256
 
 
 class Paths(NamedTuple):
@@ -68,71 +69,69 @@ def draw(
     With `towards`, paths are steered so that this coordinate ends about `transitions.y`. The
     weights make up for it, so the tail beyond that is resolved however small it is.
     """
-    axis = (np.arange(transitions.x.shape[1]) == towards).astype(float)
-
-    def run(ids: np.ndarray, _: int) -> Paths:
-        own = transitions.take(ids // blocks)
-        return _blocks(
-            method.process, method.scheme, legs, params, own, axis, key, ids.astype(np.int32)
+    method, count = method.refined(legs, 1.0), len(transitions.t) * blocks
+    starts = transitions.take(np.arange(count) // blocks)
+    shift = np.zeros_like(starts.x)
+    if towards >= 0:
+        # The pilots are further replicates, which have no part in the result.
+        pilots = _run(method, params, starts, shift, _PILOTS, key, count * _REPLICATES)
+        ends, axis = pilots.end[:, :, :SIZE].reshape(count, _PILOTS * SIZE, -1), np.int32(towards)
+        shift = in_batches(
+            lambda ids, _: _shifts(method.process, params, axis, ends[ids], starts.y[ids]),
+            count,
+            _SHIFTED,
         )
-
-    found = in_batches(run, len(transitions.t) * blocks, units_per_batch(BLOCK * legs, None))
+    found = _run(method, params, starts, shift / legs, _REPLICATES, key, 0)
     return jax.tree.map(lambda x: x.reshape(len(transitions.t), -1, *x.shape[2:]), found)
 
 
-@functools.partial(jax.jit, static_argnums=range(3))
-def _blocks(
-    process: Process,
-    scheme: Scheme,
-    legs: int,
+def _run(
+    method: MidpointMethod,
     params: Params,
-    transitions: Transition,
-    axis: Array,
+    starts: Transition,
+    shift: np.ndarray,
+    replicates: int,
     key: Array,
-    ids: Array,
+    first: int,
 ) -> Paths:
-    count, each = len(ids), _REPLICATES + _PILOTS
-    names = (jnp.repeat(ids, each), jnp.tile(jnp.arange(each), count))
-    stream = random_numbers.streams(key, names, jnp.arange(SIZE), SIZE)
-    stream = jax.tree.map(lambda x: x.reshape(count, -1), stream)
-    z, absorbed = chain.first_states(process, params, transitions.x[:, None])
-    # Given a start shared by many paths, XLA hoists it through one leg so slowly that it complains.
-    z = jax.lax.optimization_barrier(jnp.repeat(z, each * SIZE, 1))
-    place = (transitions.t, transitions.duration[:, None], z)
-    drawn = skeleton.draw_free(process, scheme, params, *place, legs, stream)
-    pilot = (drawn.legs.x + drawn.legs.step)[:, -1, BLOCK:]
-    drawn = jax.tree.map(lambda x: x[:, :, :BLOCK], drawn)
-    stream = jax.tree.map(lambda x: x[:, :BLOCK], stream)
+    """So many replicates from each start, numbered from `first` on."""
 
-    # Moving a draw by an amount that does not depend on it leaves its density as it was.
-    shift = jax.vmap(functools.partial(_shift, process, params, axis))(pilot, transitions.y)
-    steered = axis.any() & ~process.on_boundary(transitions.y).any(1, keepdims=True)
-    shift = jnp.where(steered, shift, 0)[:, None, None] / legs
-    x, step = drawn.legs.x + shift * jnp.arange(legs)[:, None, None], drawn.legs.step + shift
-    drawn = drawn._replace(legs=drawn.legs._replace(x=x, step=step))
-    found = chain.weigh_free(process, scheme, params, drawn, legs, stream, absorbed)
-    ends = Paths(chain.end_states(process, params, drawn, legs), found.weights)
-    parts = [ends]
-    for k, wall in enumerate(chain.wall_states(process, z.dtype) if process.absorbing else ()):
-        weights = Weights.ones(found.atoms.shape[:-1], z.dtype)._replace(factor=found.atoms[..., k])
-        parts.append(Paths(jnp.broadcast_to(wall, ends.end.shape), weights))
+    def run(ids: np.ndarray, real: int) -> Any:
+        sizes, rows = np.where(np.arange(len(ids)) < real, SIZE, 0), ids // replicates
+        address = np.stack([first + ids, 0 * ids, sizes], 1).astype(np.int32)
+        own = (starts.t[rows], starts.duration[rows, None], starts.x[rows], shift[rows], address)
+        ((state, row),) = walks.walk(method, None, params, key, walks.Units(*own), SIZE)
+        return jax.tree.map(lambda x: np.asarray(x)[:, row], state[:2])
 
-    def by_replicate(*each: Array) -> Array:
-        return jnp.concatenate([x.reshape(count, _REPLICATES, SIZE, *x.shape[3:]) for x in each], 2)
+    width = walks.units_per_call(method.settings.legs, SIZE)
+    end, (weights, atoms) = in_batches(run, len(shift) * replicates, width, staged=True)
+    parts = [Paths(end, weights)]
+    for k, wall in enumerate(method.process.absorbing):
+        at = np.full_like(end, method.process.intervals(1)[0].end(wall.side))
+        nothing = (np.zeros_like(atoms[..., k]), 0 * weights.points, np.ones_like(weights.finished))
+        parts.append(Paths(at, Weights(nothing[0], atoms[..., k], *nothing[1:])))
+    found = jax.tree.map(lambda *each: np.concatenate(each, 1), *parts)
+    return jax.tree.map(lambda x: x.reshape(len(shift), replicates, *x.shape[1:]), found)
 
-    return jax.tree.map(by_replicate, *parts)
+
+@compiling.jit(1)
+def _shifts(process: Process, params: Params, towards: Array, ends: Array, y: Array) -> Array:
+    axis = (jnp.arange(y.shape[1]) == towards).astype(y.dtype)
+    shift = jax.vmap(functools.partial(_shift, process, params, axis))(ends, y)
+    return jnp.where(process.on_boundary(y).any(1, keepdims=True), 0, shift)
 
 
 def _shift(process: Process, params: Params, axis: Array, ends: Array, y: Array) -> Any:
     """From the middle of `ends` to their regression on the chosen coordinate, read at `y`."""
     # Near a wall the logarithms have so long a tail that their mean is no typical value.
     middle = functools.partial(jnp.median if process.boundaries else jnp.mean, axis=0)
+    free = jax.vmap(lambda x: process.free_state(x, params))(ends)
     if len(y) == 1:
-        return process.free_state(y, params) - middle(ends)
+        return process.free_state(y, params) - middle(free)
 
     def chosen(x: Array) -> Array:
         return axis @ dataclasses.replace(process, coordinates=None).free_state(x, params)
 
-    seen = jax.vmap(lambda z: chosen(process.from_free(z, params)))(ends)
+    seen = jax.vmap(chosen)(ends)
     centred = seen - seen.mean()
-    return centred @ (ends - ends.mean(0)) / (centred @ centred) * (chosen(y) - middle(seen))
+    return centred @ (free - free.mean(0)) / (centred @ centred) * (chosen(y) - middle(seen))

@@ -21,7 +21,8 @@ from jax import Array
 
 from jaxcis._model.process import Params, Process
 from jaxcis._numerics import linalg, meshes
-from jaxcis._numerics.discontinuities import primitives_of
+from jaxcis._numerics.discontinuities import primitives_in, primitives_of
+from jaxcis._numerics.tracing import is_concrete, is_traced, values_now
 from jaxcis._sampling.transitions import Transition
 
 NO_FORWARD_MODE = (
@@ -55,8 +56,27 @@ def user_functions(process: Process, params: Params, t: Array, x: Array) -> list
 
 
 def has_own_rules(process: Process, params: Params, transitions: Transition) -> bool:
-    fn = functools.partial(user_functions, process)
-    return bool(primitives_of(fn, params, transitions.t[0], transitions.x[0]) - _PLAIN)
+    return _read(process, params, transitions)[0]
+
+
+def at_hand(process: Process, params: Params, transitions: Transition, *more: Any) -> Any:
+    """`values_now` of the arrays, unless the model itself closes over a traced value."""
+    found = values_now((params, transitions, *more))
+    return None if found and is_traced() and _read(process, *found[:2])[1] else found
+
+
+def _read(process: Process, params: Params, transitions: Transition) -> tuple[bool, bool]:
+    leaves, structure = jax.tree.flatten((params, transitions.t, transitions.x))
+    shapes = [*map(np.shape, leaves[:-2]), (), transitions.x.shape[1:]]
+    kinds = tuple(map(jax.ShapeDtypeStruct, shapes, (jax.typeof(x).dtype for x in leaves)))
+    return _read_code(process, structure, kinds)
+
+
+@functools.lru_cache(maxsize=256)
+def _read_code(process: Process, structure: Any, kinds: Any) -> tuple[bool, bool]:
+    """Whether the model has an unusual primitive, and whether it closes over a traced value."""
+    closed = jax.make_jaxpr(functools.partial(user_functions, process))(*structure.unflatten(kinds))
+    return bool(primitives_in(closed) - _PLAIN), not is_concrete(closed.consts)
 
 
 def has_forward_mode(process: Process, params: Params, transitions: Transition) -> bool:

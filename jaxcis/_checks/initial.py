@@ -19,7 +19,7 @@ from jaxcis._model.process import Params, Process
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.precision import widen_if, working_dtype
 from jaxcis._numerics.discontinuities import guard_closure
-from jaxcis._numerics.tracing import is_concrete
+from jaxcis._numerics.tracing import detached, is_concrete
 from jaxcis._sampling.initial import InitialCondition, InitialLaw
 from jaxcis._sampling.transitions import Transition
 
@@ -105,10 +105,12 @@ def _probes(law: Callable[[Array], Any]) -> Array:
     return states
 
 
-@jax.jit
 def _combine(checks: ModelChecks, durations: Array) -> tuple[Array, Array]:
     """The flags of all starts, and the rounding error at each time from that at the last."""
-    rounding = checks.rounding.max() * jax.lax.stop_gradient(jnp.sqrt(durations[-1] / durations))
+    xp = np if is_concrete((checks, durations)) else jnp
+    checks, durations = jax.tree.map(xp.asarray, (checks, detached(durations)))
+    with np.errstate(all="ignore"):
+        rounding = checks.rounding.max() * xp.sqrt(durations[-1] / durations)
     flags = checks._replace(boundary_risk=checks.boundary_risk.mean()).verdict()
     coarse = (rounding[0] > MAX_ROUNDING) & (durations[0] > 0)
-    return jnp.bitwise_or.reduce(flags) | flag_if(coarse, Flag.ROUNDING), rounding
+    return xp.bitwise_or.reduce(flags) | flag_if(coarse, Flag.ROUNDING), rounding

@@ -23,13 +23,16 @@ from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._numerics import compiling, linalg
 from jaxcis._numerics.discontinuities import BRANCHING, primitives_of
-from jaxcis._numerics.tracing import namespace
+from jaxcis._numerics.stages import is_placed
+from jaxcis._numerics.tracing import is_concrete, namespace
 from jaxcis._sampling.transitions import Transition, in_free_coordinates
 
 _KINKED = BRANCHING | {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}
 # How far towards a boundary to look, in e-foldings of the distance to it.
 _DEPTHS = np.array([0.0, 0.75, 1.5, 3, 5, 7, 10])
 _CELLS = 2048
+# Outside `jit`, transitions are examined so many at a time, so that few programs serve all data.
+_WIDTHS = (1, 16, 128, 1024)
 _EXACT = Rounded(False, False)
 
 
@@ -70,15 +73,31 @@ def inspect(
 
     `differentiates` says whether the method takes derivatives of the coefficients.
     """
-    # With every argument given, all callers share one compilation.
-    return _inspect(process, pinned, differentiates, params, transitions, rounded)
+    # Only the kernel at a wall needs other code for a pinned end.
+    code = (process, pinned if process.boundaries else None, differentiates)
+    known = derivatives.at_hand(process, params, transitions)
+    # A model's own rules must be checked in the parameters that are being differentiated.
+    doubtful = not is_concrete(params) and derivatives.has_own_rules(process, params, transitions)
+    if not known or doubtful or is_placed(known):
+        return _inspect(*code, pinned, params, transitions, rounded)
+
+    params, transitions = jax.device_get(known)
+    count = len(transitions.t)
+    width = next((each for each in _WIDTHS if each >= count), _WIDTHS[-1])
+    with jax.core.eval_context():
+        parts = [
+            _inspect(*code, pinned, params, transitions.take(np.resize(rows, width)), rounded)
+            for rows in np.split(np.arange(count), range(width, count, width))
+        ]
+    return ModelChecks(*(np.concatenate(each)[:count] for each in zip(*parts, strict=True)))
 
 
 @compiling.jit(3, brief=True)
 def _inspect(
     process: Process,
-    pinned: bool,
+    to_wall: bool | None,
     differentiates: bool,
+    pinned: Array,
     params: Params,
     transitions: Transition,
     rounded: Rounded,
@@ -102,7 +121,7 @@ def _inspect(
             handled: dict[tuple[int, int], Array] = {}
             if walled.boundaries:
                 handled, wrong, more = check_walls(
-                    walled, params, t, transition.duration, x, end if pinned else None
+                    walled, params, t, transition.duration, x, end if to_wall else None
                 )
                 faults, error = faults | flag_if(wrong & (faults == 0), Flag.BOUNDARY), error + more
             return faults, _distances(plain, params, t, x, handled), error
@@ -110,17 +129,18 @@ def _inspect(
         t, duration, x, y, _ = transition
         times, states = [t, t + duration], [x, y]
         if walled.boundaries and _depends_on_time(process, params, t, x):
-            count = max(16, _CELLS // len(transitions.t))
+            count = int(np.clip(8 * _CELLS // len(transitions.t), 16, _CELLS))
             times.append(most_doubtful_time(walled, params, t, duration, x, count))
             states.append(x)
         flags, distances, errors = jax.vmap(at)(jnp.stack(times), jnp.stack(states))
         distances = jnp.minimum(distances[:2], distances[2] if len(times) > 2 else np.inf)
         timed = jnp.isfinite(times[1]) & (transition.duration > 0)
-        exponent = distances[0] * distances[1] * (2 if pinned else 0.5) / transition.duration
+        exponent = distances[0] * distances[1] * jnp.where(pinned, 2, 0.5) / transition.duration
         flags = flags[0] | flags[1] | flags[-1]
         flags |= flag_if((flags == 0) & (errors.max() > MAX_ROUNDING), Flag.ROUNDING)
         flags = jnp.where(timed, flags, _untimed(transition, rounded))
-        rounding = errors.max() * (1 + _size_of_move(process, params, transition) * pinned)
+        size = jnp.where(pinned, _size_of_move(process, params, transition), 0)
+        rounding = errors.max() * (1 + size)
         return ModelChecks(flags, jnp.sum(jnp.exp(-exponent)), rounding)
 
     batch = max(1, min(len(transitions.t), 8192 // transitions.x.shape[1] ** 3))

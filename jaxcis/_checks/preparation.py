@@ -10,13 +10,15 @@ import jax
 import numpy as np
 
 from jaxcis._checks import inputs
+from jaxcis._checks.derivatives import at_hand
 from jaxcis._checks.inspection import ModelChecks, inspect
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded
 from jaxcis._model.process import Params, Process
-from jaxcis._model.units import Rescaled, ScaledParams, natural_units
+from jaxcis._model.units import Rescaled, ScaledParams, natural_units, typical
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.flags import BAD_INPUT, Flag, flag_if
 from jaxcis._montecarlo.precision import DOUBTFUL, widen_if
+from jaxcis._numerics.stages import is_placed
 from jaxcis._numerics.tracing import is_concrete
 from jaxcis._sampling.transitions import Transition
 
@@ -80,8 +82,13 @@ def in_natural_units(
     """The same problem with numbers near one. Float64 has the range for any unit as it is."""
     if transitions.x.dtype == np.float64:
         return process, params, transitions
-    units = natural_units(process, params, transitions.t, transitions.duration, transitions.x)
-    units = jax.device_get(units) if is_concrete(units) else units
+    if (known := at_hand(process, params, transitions)) and not is_placed(known):
+        own, sample = jax.device_get(known)
+        with jax.core.eval_context():
+            units = jax.device_get(natural_units(process, own, *sample.take(typical(sample.t))[:3]))
+    else:
+        units = natural_units(process, params, *transitions.take(typical(transitions.t))[:3])
+        units = jax.device_get(units) if is_concrete(units) else units
     transitions = transitions._replace(
         t=transitions.t / units.time, duration=transitions.duration / units.time
     )

@@ -1,5 +1,6 @@
 """The command line: its commands, and how their failures become one message and a status."""
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -101,7 +102,11 @@ def _message(error: BaseException) -> str:
 
 
 def main() -> NoReturn:
+    # Tracing makes many objects that live to the end, and searching them for garbage takes time.
+    gc.freeze()
+    gc.set_threshold(100_000)
     status = execute(sys.argv[1:])
+    gc.freeze()
     try:
         sys.stdout.flush()
     except OSError:

@@ -21,12 +21,14 @@ from jaxcis._estimators.bridges import Densities, tally_units
 from jaxcis._methods.base import Method
 from jaxcis._methods.midpoint import REFERENCE_NODES
 from jaxcis._model.process import Params
-from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
+from jaxcis._montecarlo.batching import Devices, batch_size, in_batches, map_units, units_per_batch
 from jaxcis._montecarlo.policy import STACKED_LEGS, Effort, paths_per_unit
 from jaxcis._montecarlo.tally import Tally, last_digits
 from jaxcis._montecarlo.tally import tally as tally_of
 from jaxcis._numerics import compiling
+from jaxcis._numerics.stages import staged
 from jaxcis._numerics.tracing import shared
+from jaxcis._sampling.bridge import Batch, has_few
 from jaxcis._sampling.reference import cut
 from jaxcis._sampling.transitions import Transition
 from jaxcis._sampling.weights import Weights
@@ -49,6 +51,10 @@ class Job:
     """Paths that share one set of inputs. Few let the allocation be fine; many are cheaper."""
     devices: Devices = None
     unpack: Callable[[Any, Any], Params] | None = None
+    as_given: bool = False
+    """Whether the paths must be those of `bridges.fixed`, rather than share their guides' code."""
+    moving_ends: bool = False
+    """Whether the gradient goes on, after the vector's entries, with those of the transition."""
 
     def with_legs(self, legs: int, mixture: bool) -> Job:
         """The legs and the blur are data, so that trying others needs no compilation."""
@@ -56,25 +62,50 @@ class Job:
             return dataclasses.replace(self, method=self.method.refined(1, 1.0))
         rows = legs * max(1, STACKED_LEGS // legs)
         method = dataclasses.replace(self.method.refined(rows, 1.0, mixture), stacked=True)  # type: ignore[call-arg]
-        return dataclasses.replace(
-            self, method=method, granule=int(paths_per_unit(self.granule, legs))
-        )
+        granule = self.granule if self.as_given else int(paths_per_unit(self.granule, legs))
+        return dataclasses.replace(self, method=method, granule=granule)
+
+    def batched(self, params: Any) -> Job:
+        """This job, by way of the shared programs if they suit it."""
+        model = params if self.unpack is None else params[1]
+        if self.devices or (self.unpack and not has_few(model)):
+            return self
+        batch = Batch(batch_size(), self.unpack is not None)
+        return dataclasses.replace(self, method=dataclasses.replace(self.method, batch=batch))
+
+    def units(self, legs: int) -> int:
+        """How many one call takes, if each has so many legs."""
+        stack = self.method.load()
+        if self.devices:
+            return units_per_batch(self.granule * stack, self.devices) * stack // legs
+        return max(1, batch_size() // (self.granule * stack)) * stack // legs
 
 
 class Outcome(NamedTuple):
     densities: Densities
     score: np.ndarray
     """(n, p) gradients of the log-densities."""
-    score_noise: np.ndarray
-    """(n, p, p) their Monte Carlo covariance."""
+    errors: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
+    """For groups of transitions, their rows and (rows, replicates, p) independent parts of the
+    Monte Carlo errors of their gradients."""
+
+    def variance_along(self, directions: np.ndarray) -> np.ndarray:
+        """(n, k): the Monte Carlo variance of each gradient times each column of `directions`."""
+        found = np.empty((len(self.score), directions.shape[1]))
+        for rows, errors in self.errors:
+            moved = (errors.reshape(-1, len(directions)) @ directions).reshape(
+                *errors.shape[:2], -1
+            )
+            found[rows] = np.einsum("nrk,nrk->nk", moved, moved)
+        return found
 
     @classmethod
     def exactly(cls, logs: np.ndarray, score: np.ndarray) -> Outcome:
         """For densities that needed no sampling: two replicates of one path, of weight one."""
         ones = Weights(*(np.full((len(logs), 2, 1), each) for each in (0.0, 1.0, 1, True)))
         # Rounding takes the place of the noise.
-        noise = (last_digits(score) ** 2)[..., None] * np.eye(score.shape[1])
-        return cls(Densities.of(logs, tally_of(ones), 1), score, noise)
+        errors = ((np.arange(len(logs)), last_digits(score)[:, None]),)
+        return cls(Densities.of(logs, tally_of(ones), 1), score, errors)
 
 
 @dataclass(frozen=True)
@@ -113,17 +144,26 @@ class Allocation:
                 for legs, mixture in np.unique([self.effort.legs, self.effort.mixture], axis=1).T
                 for each in self._run_legs(int(legs), bool(mixture), params)
             ]
-        rows, parts = zip(*classes, strict=True)
+        rows, parts, errors = zip(*classes, strict=True)
         order = np.argsort(np.concatenate(rows))
-        return jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+        found = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+        return Outcome(*found, tuple(zip(rows, errors, strict=True)))
+
+    def anticipate(self) -> None:
+        """Start to compile what a run on one leg needs, and return before that is done."""
+        job = self.job.with_legs(1, False).batched(self.params)
+        rows = np.zeros(job.units(1), np.int32)
+        inputs = (rows[:, None].repeat(4, 1), self.transitions.take(rows), None)
+        if not job.devices:
+            _chunk.prepare(job, self.params, self.key, inputs)
 
     def _run_legs(
         self, legs: int, mixture: bool, params: Any
-    ) -> Iterator[tuple[np.ndarray, Outcome]]:
+    ) -> Iterator[tuple[np.ndarray, tuple[Densities, np.ndarray], np.ndarray]]:
         """The transitions with `legs` legs, in classes with equal numbers of paths."""
-        job = self.job.with_legs(legs, mixture)
+        job = self.job.with_legs(legs, mixture).batched(params)
         rows = np.flatnonzero((self.effort.legs == legs) & (self.effort.mixture == mixture))
-        reference = self._reference(job.method, rows, (legs, mixture)) if legs > 1 else None
+        reference = self._reference(rows, legs, mixture) if legs > 1 else None
         faults = np.broadcast_to(job.method.faults(reference), rows.shape)
         pieces = reference and cut(reference, legs)
         counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
@@ -139,16 +179,16 @@ class Allocation:
             end = start + len(which) * count
             shape, part = (len(which), count), slice(start, end)
             block = jax.tree.map(lambda x, s=shape, p=part: x[p].reshape(s + x.shape[1:]), results)
-            yield which, _outcome(int(paths), faults[kind == k], *block)
+            yield which, *_outcome(int(paths), faults[kind == k], *block)
             start = end
 
     def _replicates(
         self, job: Job, params: Any, rows: Any, pieces: Any, place: Any, number: Any, size: Any
     ) -> Any:
         """Log-scale, tally and gradient of replicate `number` of transition `rows[place]`."""
-        legs, stack = 1 if pieces is None else pieces.number.shape[1], job.method.load()
-        width = units_per_batch(job.granule * stack, job.devices) * stack // legs
-        units = size // job.granule
+        legs = 1 if pieces is None else pieces.number.shape[1]
+        width, units = job.units(legs), size // job.granule
+        run = _spread_chunk if job.devices else _chunk
 
         def run_block(block: np.ndarray) -> Any:
             owner, offset = np.repeat(block, units[block]), job.granule * _places(units[block])
@@ -161,19 +201,22 @@ class Allocation:
                 # In the chunk each leg of a unit has a row of its own.
                 piece = jax.tree.map(lambda x: x[place[own]].reshape(-1, *x.shape[2:]), pieces)
                 inputs = (address.repeat(legs, 0), self.transitions.take(row.repeat(legs)), piece)
-                return _chunk(job, params, self.key, inputs)
+                found = run(job, params, self.key, inputs)
+                return found if job.devices else jax.device_get(found)
 
-            found = in_batches(run_chunk, len(owner), width, legs)
+            found = in_batches(run_chunk, len(owner), width, legs, staged=not job.devices)
             return _merge(legs * np.flatnonzero(offset == 0), *found)
 
         cuts = np.flatnonzero(np.diff(legs * units.cumsum() // _BLOCK)) + 1
         merged = map(run_block, np.split(np.arange(len(place)), cuts))
         return jax.tree.map(lambda *each: np.concatenate(each), *merged)
 
-    def _reference(self, method: Any, rows: np.ndarray, name: tuple[int, bool]) -> Any:
-        if name not in self._references:
-            self._references[name] = self._find(method, rows)
-        return self._references[name]
+    def _reference(self, rows: np.ndarray, legs: int, mixture: bool) -> Any:
+        if (legs, mixture) not in self._references:
+            job = self.job
+            method = job.method if job.as_given else job.with_legs(legs, mixture).method
+            self._references[legs, mixture] = self._find(method, rows)
+        return self._references[legs, mixture]
 
     def _find(self, method: Any, rows: np.ndarray) -> Any:
         params = self.job.unpack(*self.params) if self.job.unpack else self.params
@@ -191,8 +234,7 @@ def hardest(method: Method, effort: Effort) -> Method:
     return method.refined(effort.legs[row], effort.blur[row], bool(effort.mixture.any()))
 
 
-@compiling.jit(1)
-def _chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
+def _run_chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
     """Each unit's log-scale, tally and gradient. An address is (row, replicate, offset, size)."""
 
     def units(common: Any, ids: Array) -> Any:
@@ -207,7 +249,7 @@ def _chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
             out = tally_units(job.method, shared(params), transitions, reference, stream)
             return *out, jnp.zeros((len(ids), 0))
 
-        def total(vectors: Array) -> Any:
+        def total(vectors: Array, transitions: Transition) -> Any:
             assert job.unpack is not None
             each = jax.vmap(job.unpack, (0, None))(vectors, params[1])
             log_scale, tally = tally_units(job.method, each, transitions, reference, stream)
@@ -215,10 +257,16 @@ def _chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
             return jnp.sum(growth * tally.total), (log_scale, tally)
 
         # With a copy of the parameters for each unit, one pass gives every unit's own gradient.
-        gradient, out = jax.grad(total, has_aux=True)(jnp.tile(params[0], (len(ids), 1)))
-        return *out, gradient
+        differentiated = jax.grad(total, (0, 1) if job.moving_ends else 0, has_aux=True)
+        found, out = differentiated(jnp.tile(params[0], (len(ids), 1)), transitions)
+        return *out, jnp.concatenate([x.reshape(len(ids), -1) for x in jax.tree.leaves(found)], 1)
 
+    if not job.devices:
+        return units((params, key, inputs), inputs[0][:, 0])
     return map_units(units, (params, key, inputs), len(inputs[0]), 1, job.devices)
+
+
+_chunk, _spread_chunk = staged(1)(_run_chunk), compiling.jit(1)(_run_chunk)
 
 
 def _places(counts: np.ndarray) -> np.ndarray:
@@ -233,10 +281,10 @@ def _merge(first: np.ndarray, log_scale: Any, tally: Tally, gradient: Any) -> An
     return log_scale[first], tally.merged(first), np.add.reduceat(gradient, first)
 
 
-def _outcome(size: int, faults: Any, log_scale: Any, tally: Tally, gradient: Any) -> Outcome:
+def _outcome(size: int, faults: Any, log_scale: Any, tally: Tally, gradient: Any) -> Any:
     count, total = log_scale.shape[1], tally.total.sum(1)[:, None]
     score = gradient.sum(1) / total
     # The score is a ratio of two means, whose error is to first order the mean of these.
     errors = (gradient - score[:, None] * tally.total[..., None]) / total[..., None]
-    noise = np.einsum("nri,nrj->nij", errors, errors) * count / (count - 1)
-    return Outcome(Densities.of(log_scale[:, 0], tally, size, faults), score, noise)
+    errors *= (count / (count - 1)) ** 0.5
+    return (Densities.of(log_scale[:, 0], tally, size, faults), score), errors

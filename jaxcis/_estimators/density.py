@@ -6,7 +6,6 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,7 +13,7 @@ from jaxcis._checks import inputs
 from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._checks.preparation import Prepared
-from jaxcis._estimators import bridges
+from jaxcis._estimators import bridges, evenly
 from jaxcis._estimators.allocation import Allocation, Job, hardest
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.bridges import Densities
@@ -123,8 +122,8 @@ def estimate_density(
         ready, call = bridges.prepared(method, params, transitions, lambda _: "At x0 or y")
         if resources.tuned:
             found = _tuned(ready, resources, call)
-            return jax.tree.map(lambda x: jnp.asarray(x).reshape(shape), found)
-        return bridges.fixed(ready, _estimate, shape, *resources, call)[0]
+            return jax.device_put(jax.tree.map(lambda x: np.reshape(x, shape), found))
+        return evenly.estimate(ready, _estimate, shape, resources, call)[0]
 
     return answer(attempt, method, "density", working_dtype(x0, y))
 

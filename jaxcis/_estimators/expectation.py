@@ -30,7 +30,8 @@ from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.tuning import MAX_POINTS
 from jaxcis._numerics import meshes
 from jaxcis._numerics.discontinuities import guard_closure, jumps_in_argument, refuse_gradient
-from jaxcis._numerics.tracing import is_concrete
+from jaxcis._numerics.stages import is_placed
+from jaxcis._numerics.tracing import is_concrete, is_traced
 from jaxcis._sampling.chain import wall_states
 from jaxcis._sampling.discount import error_at_rest
 from jaxcis._sampling.initial import InitialCondition
@@ -131,10 +132,15 @@ def estimate_expectation(
             faults = _check_discount(job.method.process, initial)
             initial = initial._replace(flags=initial.flags | faults)
         found = (means.tuned if resources.tuned else means.fixed)(job, f, budget, initial, key)
-        value, stderr = (x if shape else x[0] for x in (found.value, found.stderr))
+        value, stderr = (x if shape else _only(x) for x in (found.value, found.stderr))
         return dataclasses.replace(found, value=value, stderr=stderr)
 
     return answer(attempt, method, "expectation", dtype_of(x0))
+
+
+def _only(x: Array) -> Array:
+    """The entry for a single time. On the host, taking it needs no compilation."""
+    return x[0] if is_traced() or is_placed(x) else jax.device_put(np.asarray(x)[0])
 
 
 def _check_function(f: Callable[[Array], Any], initial: InitialCondition) -> None:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +14,7 @@ from jaxcis._checks import inputs
 from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._checks.preparation import Prepared
-from jaxcis._estimators import bridges
+from jaxcis._estimators import bridges, evenly
 from jaxcis._estimators.allocation import Allocation, Job, hardest
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.bridges import Densities
@@ -124,8 +123,8 @@ def log_likelihood(
             chosen, params, transitions_in(dtype), lambda i: f"At {name(i)}"
         )
         if resources.tuned:
-            return jax.tree.map(jnp.asarray, _tuned(ready, resources, call, name))
-        found, faults = bridges.fixed(ready, sum_of_logs, (), *resources, call)
+            return jax.device_put(_tuned(ready, resources, call, name))
+        found, faults = evenly.estimate(ready, sum_of_logs, (), resources, call, logarithm=True)
         return (
             with_place(found, at_fault(np.asarray(faults), name)) if is_concrete(faults) else found
         )

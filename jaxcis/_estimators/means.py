@@ -1,7 +1,7 @@
 """From a method's free paths to the mean of a function at each output time.
 
-`fixed` is the pure driver, which works under `jit`. `tuned` runs the same units from the host, in
-calls of one shape however many paths the tuner asks for.
+Under `jit` one program makes all the paths. Otherwise the host runs the same units, in calls of one
+shape however many paths the user or the tuner asks for.
 """
 
 from __future__ import annotations
@@ -18,18 +18,22 @@ import numpy as np
 from jax import Array
 
 from jaxcis._checks.initial import as_initial_condition
+from jaxcis._estimators import walks
 from jaxcis._methods.base import Function, Method
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.averages import Mean, Sums, average, weighted
 from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
-from jaxcis._montecarlo.estimate import Estimate, remedies_of, with_flags, with_remedies
-from jaxcis._montecarlo.policy import Effort, Evidence
+from jaxcis._montecarlo.estimate import Estimate, as_arrays, remedies_of, with_flags, with_remedies
+from jaxcis._montecarlo.policy import UNIT, Effort, Evidence
 from jaxcis._montecarlo.tally import Summary, Tally, tally
 from jaxcis._montecarlo.tuning import Tolerance, tune
 from jaxcis._numerics import compiling
 from jaxcis._numerics.random_numbers import Stream
-from jaxcis._sampling.initial import InitialCondition, InitialLaw
+from jaxcis._numerics.stages import is_placed, staged
+from jaxcis._numerics.tracing import is_traced
+from jaxcis._sampling.initial import InitialCondition, InitialLaw, intervals
 from jaxcis._sampling.transitions import Transition
+from jaxcis._sampling.weights import Weights
 
 
 class ForwardJob(NamedTuple):
@@ -78,8 +82,20 @@ def forward_job(
     return ForwardJob(method, law, devices), method.checked(law, initial), shape
 
 
-@functools.partial(jax.jit, static_argnums=range(3))
 def fixed(
+    job: ForwardJob, f: Function, num_paths: int, initial: InitialCondition, key: Array
+) -> Estimate:
+    if not _can_walk(job, initial, key):
+        return _compiled(job, f, num_paths, initial, key)
+    layout, initial = job.method.layout(num_paths), jax.device_get(initial)
+    with np.errstate(all="ignore"):
+        mean, summary = _on_host(job, f, num_paths, min(layout.size, UNIT), initial, key)
+        found = as_arrays(with_flags(mean.estimate(summary), initial.flags), initial.x.dtype)
+    return dataclasses.replace(found, method=job.method.settings, num_paths=layout.paths)
+
+
+@functools.partial(jax.jit, static_argnums=range(3))
+def _compiled(
     job: ForwardJob, f: Function, num_paths: int, initial: InitialCondition, key: Array
 ) -> Estimate:
     replicates, size = job.method.layout(num_paths)
@@ -94,7 +110,7 @@ def fixed(
 def tuned(
     job: ForwardJob, f: Function, tolerance: Tolerance, initial: InitialCondition, key: Array
 ) -> Estimate:
-    spans = np.diff(initial.durations, prepend=0).astype(initial.x.dtype)
+    spans = np.asarray(intervals(initial))
     start = Transition.starting_at(
         *(np.asarray(x)[None] for x in (initial.t0, initial.durations[-1], initial.x))
     )
@@ -115,7 +131,7 @@ def tuned(
         return Evidence.of(mean.excess(tolerance), summary), found
 
     search = tune(run, first, limits, bool(initial.flags))
-    found = jax.tree.map(jnp.asarray, search.judged(search.result, search.spent.sum()))
+    found = jax.device_put(search.judged(search.result, search.spent.sum()))
     if limits.max_legs > 1:
         return found
     # The tuner could only add paths, so the method's own remedy for uneven weights still holds.
@@ -127,20 +143,58 @@ def _on_host(
     job: ForwardJob, f: Function, num_paths: int, unit: int, initial: InitialCondition, key: Array
 ) -> tuple[Mean, Summary]:
     replicates, size = job.method.layout(num_paths, unit)
+    per, walking = size // unit, _can_walk(job, initial, key)
     # A call holds whole replicates of the largest size, and so of any size.
     largest = job.method.layout(1 << 40, unit).size
     count = units_per_batch(largest * job.method.load(initial), job.devices) * (largest // unit)
-    per = size // unit
+    count = walks.units_per_call(job.method.settings.legs, unit) if walking else count
 
-    def run(ids: np.ndarray, _: int) -> tuple[Sums, Tally, Tally | None]:
-        out = _sums(job, f, count, unit, initial, key, size, int(ids[0]) * per)
+    def run(ids: np.ndarray, real: int) -> tuple[Sums, Tally, Tally | None]:
+        if walking:
+            sizes = np.where(np.arange(len(ids)) < real, size, 0)
+            columns = (ids.repeat(per), unit * (np.arange(count) % per), sizes.repeat(per))
+            out = _walked(job, f, unit, initial, key, np.stack(columns, 1).astype(np.int32))
+        else:
+            out = _sums(job, f, count, unit, initial, key, size, int(ids[0]) * per)
         (sums, tallies, plain), first = jax.device_get(out), np.arange(0, count, per)
         sums = Sums(*(np.add.reduceat(x, first) for x in sums))
         return sums, tallies.merged(first), plain and plain.merged(first)
 
-    sums, tallies, plain = in_batches(run, replicates, count // per)
+    sums, tallies, plain = in_batches(run, replicates, count // per, staged=walking)
     return average(
         sums, tallies, plain, size, np.asarray(initial.rounding), job.method.control_variate
+    )
+
+
+def _can_walk(job: ForwardJob, initial: InitialCondition, key: Array) -> bool:
+    return job.method.on_host and not (job.devices or is_traced() or is_placed((initial, key)))
+
+
+def _walked(
+    job: ForwardJob, f: Function, unit: int, initial: InitialCondition, key: Array, address: Any
+) -> tuple[Sums, Tally, Tally | None]:
+    """`_sums` of the units at `address`, by way of the programs that all calls share."""
+    method: Any = job.method
+    shared = (initial.t0, intervals(initial), initial.x, 0 * initial.x)
+    units = walks.Units(*(np.repeat(np.asarray(x)[None], len(address), 0) for x in shared), address)
+    found = [
+        _read(method.refined(1, 1.0), f, initial.x, state[:3], row)
+        for state, row in walks.walk(method, job.law, initial.params, key, units, unit)
+    ]
+    return jax.tree.map(lambda *each: np.concatenate(each, 1), *found)
+
+
+@staged(2)
+def _read(method: Any, f: Function, start: Array, paths: Any, row: Array) -> Any:
+    own = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, row, 1, axis=1), paths)
+    return _summed(*method.read(f, start, *own))
+
+
+def _summed(weights: Weights, values: Array, plain: Weights | None) -> Any:
+    return (
+        weighted(weights.value(), values, 1),
+        tally(weights, axis=1),
+        plain and tally(plain, axis=1),
     )
 
 
@@ -160,10 +214,6 @@ def _sums(
     def read(initial: InitialCondition, stream: Stream) -> tuple[Sums, Tally, Tally | None]:
         weights, values, plain = job.method.discounted(f, job.law, initial, stream)
         chex.assert_shape(list(weights), (*stream.index.shape, len(initial.durations)))
-        return (
-            weighted(weights.value(), values, 1),
-            tally(weights, axis=1),
-            plain and tally(plain, axis=1),
-        )
+        return _summed(weights, values, plain)
 
     return job.map_units(read, initial, key, count, unit, size, first)

@@ -65,11 +65,7 @@ class ExactSurface:
 
     def mc_variance(self, point: Evaluation, covariance: np.ndarray) -> np.ndarray:
         # Noise e in the score moves the maximum by covariance × e.
-        count = len(covariance)
-        moved = (point.details.score_noise.reshape(-1, count) @ covariance).reshape(
-            -1, count, count
-        )
-        return np.abs(np.einsum("nij,ij->nj", moved, covariance))
+        return point.details.variance_along(covariance)
 
     def _correction(self, point: Evaluation) -> np.ndarray:
         """What the exact likelihood adds to the approximation's observed information."""

@@ -105,9 +105,7 @@ def _scores(model: _Model, x: Array, full: Array, rows: Transition) -> tuple[Arr
 
     def row(transitions: Transition) -> tuple[Array, Array]:
         def logs(vectors: Array) -> Array:
-            return lanewise(one, compact=bool(model.process.boundaries))(
-                jax.vmap(model.layout, (0, None))(vectors, full), transitions
-            )
+            return lanewise(one)(jax.vmap(model.layout, (0, None))(vectors, full), transitions)
 
         # With a copy of the parameters for each transition, one pass gives all their gradients.
         found, pull = jax.vjp(logs, jnp.tile(x, (len(transitions.t), 1)))

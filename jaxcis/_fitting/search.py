@@ -27,6 +27,8 @@ _RESTARTS, _FEW_RESTARTS, _WALKS = 12, 4, 3
 # The rise in the log-likelihood that makes another irregular point worth moving to.
 _GAIN = 1e-4
 _STEPS = 2000
+# In standard errors.
+_NEARBY = 3.0
 # How far one descent may take a parameter that has bounds, in e-foldings.
 _REACH = 12.0
 
@@ -57,7 +59,11 @@ def search(
         return found if not best or found.point.value > best.point.value + margin else best
 
     start, rng = surface.evaluate(space.start), np.random.default_rng(0)
-    best = finish(start, True, 30) if start.value > -np.inf else None
+    best = None
+    if start.value > -np.inf:
+        best = (optimizer is None and _from_nearby(surface, space, start)) or finish(
+            start, True, 30
+        )
     low, high = space.bounds
     for x in (x for x in others if np.all((x > low) & (x < high)) and np.any(x != space.start)):
         point = surface.evaluate(x)
@@ -77,6 +83,17 @@ def search(
             "another start, and check the model's support and constraints."
         )
     return best
+
+
+def _from_nearby(
+    surface: Approximation, space: ParameterSpace, start: Evaluation
+) -> Optimum | None:
+    """The maximum, if the score test says that Newton's steps alone will soon reach it, and they do."""
+    directions, seen, _ = newton.whitening(start.scores)
+    if not (seen.all() and np.sum((start.gradient @ directions) ** 2) < _NEARBY**2):
+        return None
+    found = newton.maximise(surface.evaluate, surface.information, start, space, 5)
+    return found if found.regular else None
 
 
 def _restart(space: ParameterSpace, attempt: int, rng: np.random.Generator) -> np.ndarray:

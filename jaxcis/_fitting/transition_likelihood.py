@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -38,11 +39,10 @@ from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.precision import working_dtype
 from jaxcis._montecarlo.tuning import tune
 from jaxcis._numerics import compiling, linalg
+from jaxcis._numerics.random_numbers import threefry
 from jaxcis._sampling import linear
 from jaxcis._sampling.transitions import Transition
 
-# The model is inspected on a multiple of this many transitions, so that similar series share code.
-_BUCKET = 1024
 # Data are coarse if a typical interval is more than this many time scales of the drift.
 _COARSE = 1.3
 # The log-likelihood's own error falls to the first figure if this many paths buy it.
@@ -59,9 +59,12 @@ class TransitionLikelihood:
 
     @classmethod
     def of(
-        cls, sde: SDE, data: ObservedTransitions, init: Params, fixed: Any
+        cls, sde: SDE, data: ObservedTransitions, init: Params, fixed: Any, fitting: bool = False
     ) -> TransitionLikelihood:
-        """Check the data and the start. This must run under `float64()`."""
+        """Check the data and the start. This must run under `float64()`.
+
+        If the caller is `fitting` on the default device, its main program is compiled meanwhile.
+        """
         # Whether an observation may lie on a boundary is known only once there are parameters.
         inputs.check_observations(process_of(sde), data, closed=True)
         if len(still := np.flatnonzero(np.all(data.x == data.y, axis=0))):
@@ -75,6 +78,8 @@ class TransitionLikelihood:
         likelihood = cls(sde, data, ParameterSpace.of(init, sde.constraints, fixed))
         inputs.check_observations(likelihood.method.process, data)
         _require_more(data, len(likelihood.space.names))
+        if fitting:
+            likelihood._anticipate()
         likelihood._check_start()
         return likelihood
 
@@ -180,8 +185,9 @@ class TransitionLikelihood:
         return draw, flags
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
-        found = inspect(self.method.process, True, self.space.tree(x), self._padded())
-        return ModelChecks(*(np.asarray(each)[: len(self.data.dt)] for each in found))
+        return jax.device_get(
+            inspect(self.method.process, True, self.space.tree(x), self.transitions)
+        )
 
     def name(self, term: int) -> str:
         return self.data.row(term, True)
@@ -192,24 +198,29 @@ class TransitionLikelihood:
             _coefficients(self.process, self.space.tree(x), self.transitions.take(rows))
         )
 
-    def _padded(self) -> Transition:
-        count = len(self.data.dt)
-        return self.transitions.take(
-            np.minimum(np.arange(-(-count // _BUCKET) * _BUCKET), count - 1)
-        )
+    def _anticipate(self) -> None:
+        # Whether a model with boundaries needs their kernel depends on the estimates.
+        if self.method.is_exact or self.method.process.boundaries:
+            return
+        first, limits = pooled_tuning(self.method, None, len(self.data.dt), 0)
+        job = Job(self.method, limits.granule, None, self.space.layout)
+        start, key = (self.space.start, self.space.full), jax.eval_shape(threefry, np.uint32(0))
+        # A faulty model is inspected next, which explains the fault.
+        with contextlib.suppress(Exception):
+            Allocation(job, start, self.transitions, first, key).anticipate()
 
     def _check_start(self) -> None:
         def where(i: int) -> str:
             return f"With the starting parameters, at {self.data.row(i, True)}"
 
-        process, params, padded = self.process, self.space.tree(self.space.start), self._padded()
-        flags = prepare(self.method.process, True, params, padded, where)[1].checks.flags
+        process, params, moves = self.process, self.space.tree(self.space.start), self.transitions
+        flags = prepare(self.method.process, True, params, moves, where)[1].checks.flags
         # No optimiser or sampler can do anything with wrong gradients.
         cause = explain(Flag.DERIVATIVE, Remedies(""))[0]
         if np.any(np.asarray(flags) & Flag.DERIVATIVE):
             raise ValueError(cause)
-        doubtful = derivatives.has_own_rules(process, params, padded)
-        if doubtful and _wrong_scores(process, self.space.layout, params, padded):
+        doubtful = derivatives.has_own_rules(process, params, moves)
+        if doubtful and _wrong_scores(process, self.space.layout, params, moves):
             raise ValueError(f"{cause} To hold a parameter, name it in fixed.")
 
 

@@ -25,6 +25,7 @@ from jaxcis._montecarlo.policy import Effort, Limits
 from jaxcis._numerics import random_numbers
 from jaxcis._numerics.random_numbers import Stream
 from jaxcis._numerics.tracing import values_at
+from jaxcis._sampling.bridge import Batch
 from jaxcis._sampling.initial import InitialCondition, InitialLaw
 from jaxcis._sampling.transitions import FreeTransition, Transition
 from jaxcis._sampling.weights import Weights
@@ -51,6 +52,8 @@ class Method:
     settings: Any
     quasi_random: bool = False
     """Whether a replicate is antithetic pairs on Sobol points, rather than independent paths."""
+    batch: Batch | None = None
+    """Set by a driver on the host, so that the method's bridges use the shared programs."""
 
     differentiates: ClassVar[bool] = True
     """Whether the weights need derivatives of the drift or the diffusion."""
@@ -58,6 +61,8 @@ class Method:
     """Whether the gradient of an expectation holds for an f that jumps."""
     control_variate: ClassVar[bool] = False
     """Whether an expectation uses the weights, whose mean is one, to reduce its variance."""
+    on_host: ClassVar[bool] = False
+    """Whether the host drives a call with `num_paths` too, unless that is being compiled."""
 
     @property
     def is_exact(self) -> bool:

@@ -39,7 +39,7 @@ from jaxcis._numerics.random_numbers import Stream
 from jaxcis._numerics.tracing import trailing, values_at
 from jaxcis._sampling import chain, linear, pace, schemes, skeleton
 from jaxcis._sampling.bridge import Scheme, bridge
-from jaxcis._sampling.initial import InitialCondition, InitialLaw, starts
+from jaxcis._sampling.initial import InitialCondition, InitialLaw, intervals, starts
 from jaxcis._sampling.reference import Reference, cut, find_reference
 from jaxcis._sampling.transitions import FreeTransition, Transition, in_free_coordinates
 from jaxcis._sampling.weights import Weights
@@ -127,11 +127,12 @@ class MidpointMethod(Method):
     """Whether each unit of `pinned` is one `Leg`, and a column has `settings.legs` of them."""
     max_legs: int = Limits.max_legs
     """The most that a tuner should try."""
-    control_variate = True
+    control_variate = on_host = True
 
     @property
     def scheme(self) -> Scheme:
-        return schemes.default(self.process, float(self.settings.rate), self.linear, self.exact)
+        found = schemes.default(self.process, float(self.settings.rate), self.linear, self.exact)
+        return found._replace(batch=self.batch)
 
     @property
     def is_exact(self) -> bool:
@@ -201,19 +202,31 @@ class MidpointMethod(Method):
         z, absorbed = chain.first_states(
             process, params, x.reshape(*(stream.index.shape if law else (1, 1)), -1)
         )
-        plain = dataclasses.replace(self, process=dataclasses.replace(process, discount=None))
-        place = (initial.t0[None], jnp.diff(initial.durations, prepend=0)[None], z)
-        drawn = skeleton.draw_free(plain.process, plain.scheme, params, *place, legs, stream)
+        plain, dim = self.undiscounted, z.shape[-1]
+        rows = skeleton.free_legs(initial.t0[None], intervals(initial)[None], legs, dim)
+        own = (z, rows, stream, skeleton.Place.fresh(stream.index.shape, dim, z.dtype), legs > 1)
+        drawn = skeleton.draw_free(plain.process, plain.scheme, params, *own)[1]
         jumps, end = jumps_in_argument(f, initial.x), chain.end_states(process, params, drawn, legs)
 
         def weigh(method: MidpointMethod) -> chain.Ends:
             own = (method.process, method.scheme, params, drawn, legs, stream, absorbed, jumps)
-            return jax.tree.map(lambda x: x.swapaxes(1, 2), chain.weigh_free(*own))
+            return chain.weigh_free(*own)
 
-        ends, end = weigh(self), (jax.lax.stop_gradient(end) if jumps else end).swapaxes(1, 2)
-        values = values_where_weighted(f, end, ends.weights, initial.x)
-        if process.absorbing:
-            at_walls = values_at(f, chain.wall_states(process, end.dtype))
+        end = jax.lax.stop_gradient(end) if jumps else end
+        return self.read(f, initial.x, end, weigh(self), weigh(plain) if process.discount else None)
+
+    @property
+    def undiscounted(self) -> MidpointMethod:
+        return dataclasses.replace(self, process=dataclasses.replace(self.process, discount=None))
+
+    def read(
+        self, f: Function, start: Array, end: Array, ends: chain.Ends, plain: chain.Ends | None
+    ) -> tuple[Weights, Array, Weights | None]:
+        """What `discounted` returns, for paths that have the axes (units, times, paths)."""
+        end, ends, plain = jax.tree.map(lambda x: x.swapaxes(1, 2), (end, ends, plain))
+        values = values_where_weighted(f, end, ends.weights, start)
+        if self.process.absorbing:
+            at_walls = values_at(f, chain.wall_states(self.process, end.dtype))
             inside, total = (trailing(each.value(), values) for each in (ends.weights, ends.total))
             # As inside, a weight of zero adds nothing even where f is infinite.
             shares = [trailing(ends.atoms[..., k], values) for k in range(len(at_walls))]
@@ -221,7 +234,7 @@ class MidpointMethod(Method):
                 w * jnp.where(w == 0, 0, at) for w, at in zip(shares, at_walls, strict=True)
             )
             values = (inside * values + atoms) / jnp.where(total == 0, 1, total)
-        return ends.total, values, weigh(plain).total if process.discount else None
+        return ends.total, values, plain.total if plain else None
 
     def rounding(self, dim: int) -> Any:
         return _flow_rounding if self.linear and self.exact and dim > 1 else None
@@ -281,7 +294,7 @@ class MidpointMethod(Method):
         moves = 1 + len(self.process.absorbing)
         points = (1 if self.scheme.exact else self.settings.rate + 1) * intervals * moves
         defaults: dict[str, Any] = {
-            "granule": 32,
+            "granule": policy.UNIT,
             "blurs": (1.0, 1.5, 0.5),
             "max_legs": self.max_legs,
         }

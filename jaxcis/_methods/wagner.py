@@ -104,7 +104,7 @@ class WagnerMethod(Baseline):
         schedule = draw_schedule(clock, flat, transitions.x.shape[1], transitions.x.dtype)
         step = functools.partial(_step, self.process, clock)
         log_scale, factor = engine.run(schedule, _start, step, (params, transitions))
-        weights = Weights(log_scale, factor, engine.points(schedule), schedule.finished)
+        weights = Weights(log_scale, factor, schedule.points, schedule.finished)
         return jax.tree.map(lambda x: x.reshape(stream.index.shape), weights)
 
 
@@ -157,4 +157,4 @@ def _step(
     )
 
     state = _State(reach - step, state.log_weight + log_ratio, state.factor * gain)
-    return state, (jnp.where(tick.last, state.log_weight, 0), jnp.where(tick.last, state.factor, 0))
+    return state, (state.log_weight, state.factor)

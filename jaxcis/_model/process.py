@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from jax import Array
 
 from jaxcis._model.support import Boundary, Interval
 from jaxcis._numerics import linalg
+from jaxcis._numerics.lanes import often
 
 Params = Any
 Coefficient = Callable[[Any, Any, Params], Any]
@@ -193,17 +193,13 @@ class Process:
         def discount(t: Array, z: Array) -> Array:
             return self.user_discount(t, self.from_free(z, params), params)
 
-        return self._free_coefficients(params)._replace(
-            walls=self._walls(params), discount=self.discount and discount
+        drift, cov = (
+            lambda t, z, own=own: often(own, self, t, z, params) for own in (_drift, _cov)
         )
+        return Dynamics(drift, cov, self._walls(params), self.discount and discount)
 
-    def _free_coefficients(self, params: Params) -> Dynamics:
-        ito = self._ito_general if self.coordinates else self._ito_by_coordinate
-        both: Any = functools.partial(ito, params=params)
-        if self.boundaries:
-            # Their kernel reads the coefficients dozens of times, and `jit` traces them once.
-            both = jax.jit(both)
-        return Dynamics(lambda t, z: both(t, z)[0], lambda t, z: both(t, z)[1])
+    def free_coefficients(self, t: Array, z: Array, params: Params) -> tuple[Array, Array]:
+        return (self._ito_general if self.coordinates else self._ito_by_coordinate)(t, z, params)
 
     def _walls(self, params: Params) -> dict[int, tuple[Wall, ...]]:
         walls: dict[int, tuple[Wall, ...]] = {}
@@ -265,6 +261,14 @@ class Process:
             return fn(intervals[0], *states)
         parts = [fn(interval, *(x[i] for x in states)) for i, interval in enumerate(intervals)]
         return jax.tree.map(lambda *each: jnp.stack(each), *parts)
+
+
+def _drift(process: Process, *point: Any) -> Array:
+    return process.free_coefficients(*point)[0]
+
+
+def _cov(process: Process, *point: Any) -> Array:
+    return process.free_coefficients(*point)[1]
 
 
 def deepest(dtype: Any) -> float:

@@ -9,7 +9,6 @@ bound. The units are powers of two, so the change itself rounds nothing.
 from __future__ import annotations
 
 import dataclasses
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._model.process import Dynamics, Params, Process
+from jaxcis._model.process import Params, Process
 from jaxcis._model.support import Interval
-from jaxcis._numerics import linalg
+from jaxcis._numerics import compiling, linalg
 
-# Typical sizes are geometric means over at most this many transitions.
+# Typical sizes are geometric means over this many transitions.
 _SAMPLE = 16
 
 
@@ -64,8 +63,8 @@ class Rescaled(Process):
         own = self._standard.log_jacobian(self._standardised(x, params), params)
         return own - jnp.sum(jnp.log(params.units.state))
 
-    def _free_coefficients(self, params: ScaledParams) -> Dynamics:
-        return self._standard.dynamics(params)
+    def free_coefficients(self, t: Array, z: Array, params: ScaledParams) -> tuple[Array, Array]:
+        return self._standard.free_coefficients(t, z, params)
 
     _depths = (-16.0, -20.0, 2.0**-13)
 
@@ -130,11 +129,15 @@ class Rescaled(Process):
         return _origins(self, x) + x * jnp.abs(params.units.state)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+def typical(t: Any) -> np.ndarray:
+    """The transitions from which units are taken: always as many, so that one program serves."""
+    return np.linspace(0, len(t) - 1, _SAMPLE).round().astype(int)
+
+
+@compiling.jit(1, brief=True)
 def natural_units(process: Process, params: Params, t: Array, duration: Array, x: Array) -> Units:
     """The units that suit transitions from states `x` at times `t`. No estimate depends on them."""
-    rows = np.linspace(0, len(t) - 1, min(len(t), _SAMPLE)).astype(int)
-    params, t, duration, x = jax.lax.stop_gradient((params, t[rows], duration[rows], x[rows]))
+    params, t, duration, x = jax.lax.stop_gradient((params, t, duration, x))
     low, high = np.isfinite(process.intervals(x.shape[1])).T
 
     def sizes(t: Array, duration: Array, x: Array) -> Units:

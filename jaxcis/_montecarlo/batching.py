@@ -6,6 +6,7 @@ does so from the host, in calls of one shape, so that a new number of units need
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,7 +18,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcis._common import progress
-from jaxcis._numerics import meshes
+from jaxcis._numerics import meshes, threads
 
 Devices = tuple[Any, ...] | None
 
@@ -26,6 +27,14 @@ def chunk_size(devices: Devices) -> int:
     """Paths in flight on one device: within a CPU's cache, or enough to fill an accelerator."""
     platform = devices[0].platform if devices else jax.default_backend()
     return 1 << 15 if platform == "cpu" else 1 << 20
+
+
+def batch_size() -> int:
+    """Paths in one call from the host. A short run pays for a whole one, so a CPU's are few."""
+    if jax.default_backend() != "cpu":
+        return 1 << 16
+    # Python must be able to keep every core busy.
+    return 1 << 13 if threads.cores() < 8 else 1 << 15
 
 
 def as_devices(devices: Any) -> Devices:
@@ -51,16 +60,25 @@ def batches(count: int, width: int) -> Iterator[tuple[np.ndarray, int]]:
         yield ids, min(width, count - first)
 
 
-def in_batches(run: Callable[[np.ndarray, int], Any], count: int, width: int, rows: int = 1) -> Any:
+def in_batches(
+    run: Callable[[np.ndarray, int], Any],
+    count: int,
+    width: int,
+    rows: int = 1,
+    staged: bool = False,
+) -> Any:
     """`run(ids, real)` for each of `batches`, joined along the first axis without the padding.
 
-    The result has `rows` entries for each id.
+    The result has `rows` entries for each id. If `run` calls only `staged` programs, each of which
+    takes one core, then several batches are run at once.
     """
+    calls = (functools.partial(run, *each) for each in batches(count, width))
     # No result is fetched until all calls are under way, so the host and the devices overlap.
+    found = threads.side_by_side(calls) if staged and count > width else (call() for call in calls)
     parts = []
-    for ids, real in batches(count, width):
-        progress.report_share(int(ids[0]), count)
-        parts.append(run(ids, real))
+    for part in found:
+        parts.append(part)
+        progress.report_share(min(len(parts) * width, count), count)
     return jax.tree.map(lambda *each: np.concatenate(each)[: count * rows], *parts)
 
 

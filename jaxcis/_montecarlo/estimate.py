@@ -16,7 +16,8 @@ import numpy as np
 
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.flags import BAD_INPUT, Flag
-from jaxcis._numerics.tracing import is_concrete
+from jaxcis._numerics.stages import is_placed
+from jaxcis._numerics.tracing import has_float64, is_concrete
 
 
 class AccuracyWarning(UserWarning):
@@ -134,6 +135,13 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}g} ± {error:.2g}"
 
 
+def as_arrays(estimate: Estimate, dtype: Any) -> Estimate:
+    """An estimate from the host, in the types that compiled code would have given it."""
+    points = np.asarray(estimate.num_points, np.int64 if has_float64() else np.float32)
+    found = jax.tree.map(lambda x: np.asarray(x, dtype if x.dtype.kind == "f" else None), estimate)
+    return jax.device_put(dataclasses.replace(found, num_points=points))
+
+
 def with_flags(estimate: Estimate, flags: Any) -> Estimate:
     flags = estimate.diagnostics.flags | flags
     diagnostics = estimate.diagnostics._replace(flags=flags)
@@ -171,7 +179,11 @@ def as_documented(result: Any) -> Any:
     if jax.debug_nans.value:
         return result
     k = result.diagnostics.pareto_k
-    k = _nan_if_negative(k) if isinstance(k, jax.Array) else np.where(k < 0, np.nan, k)[()]
+    if not is_concrete(k) or is_placed(k):
+        k = _nan_if_negative(k)
+    elif np.any(unknown := np.asarray(k) < 0):
+        known = np.where(unknown, np.nan, k)[()]
+        k = jax.device_put(known) if isinstance(k, jax.Array) else known
     diagnostics = result.diagnostics._replace(pareto_k=k)
     if isinstance(result, Estimate):
         return dataclasses.replace(result, diagnostics=diagnostics)

@@ -16,6 +16,8 @@ from jaxcis._montecarlo.tally import SINGLE_PATHS, Summary
 
 # Enough paths to judge a tail by, and the fewest that a pilot is cut to when there are many items.
 PILOT_PATHS, _SMALLEST_PILOT = 2048, 128
+# The paths that share their inputs in a call from the host, unless fewer are wanted.
+UNIT = 32
 # Enough paths to meet the seventh term of the series on a single leg.
 LARGE_PILOT = 1 << 15
 # More legs need a compilation, which takes about as long as this many points.

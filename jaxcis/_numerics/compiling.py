@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
+from jaxcis._numerics import meshes
+from jaxcis._numerics.loops import as_one_loop
 from jaxcis._numerics.tracing import is_traced
+
+Options = tuple[tuple[str, Any], ...]
+
+# XLA's older code generator takes half the time, and its code here is as fast.
+_OLDER = ("xla_cpu_use_fusion_emitters", False)
+_LEVEL = "xla_backend_optimization_level"
+_lowering_with: contextvars.ContextVar[Options] = contextvars.ContextVar("options", default=())
 
 
 def jit(static: int, brief: bool = False) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -20,30 +32,56 @@ def jit(static: int, brief: bool = False) -> Callable[[Callable[..., Any]], Call
 
     def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
-        def compiled(options: tuple[tuple[str, Any], ...]) -> Callable[..., Any]:
+        def compiled(options: Options) -> Callable[..., Any]:
             return jax.jit(fn, static_argnums=range(static), compiler_options=dict(options))
 
         @functools.wraps(fn)
         def call(*args: Any) -> Any:
-            return compiled(() if is_traced() else _options(brief))(*args)
+            if is_traced():
+                return compiled(())(*args)
+            with quickly(brief) as options:
+                return compiled(options)(*args)
 
         return call
 
     return decorate
 
 
-@functools.cache
-def _options(brief: bool) -> tuple[tuple[str, Any], ...]:
-    """The older code generator takes a third less time, and its code here is about as fast."""
-    wanted = {
-        "xla_cpu_use_fusion_emitters": False,
-        "xla_backend_optimization_level": int(not brief),
-    }
-    if jax.default_backend() != "cpu":
-        return ()
+@contextlib.contextmanager
+def quickly(brief: bool = False) -> Iterator[Options]:
+    """The settings with which to compile whatever is lowered within the block."""
+    options: Options = ()
+    if jax.default_backend() == "cpu" and _works((_OLDER, (_LEVEL, 1))):
+        options = (_OLDER, (_LEVEL, int(not brief)))
+    token = _lowering_with.set(options)
     try:
-        jax.jit(lambda x: x, compiler_options=wanted).lower(True).compile()
-    except jax.errors.JaxRuntimeError:
-        # XLA does not promise to keep its settings.
-        return ()
-    return tuple(wanted.items())
+        yield options
+    finally:
+        _lowering_with.reset(token)
+
+
+def is_older_generator() -> bool:
+    """Whether the code that is being lowered is known to be meant for it."""
+    return _OLDER in _lowering_with.get()
+
+
+def has_segments() -> bool:
+    """Whether `as_one_loop` holds for the code that is being lowered."""
+    return is_older_generator() or _works(())
+
+
+@functools.cache
+def _works(options: Options) -> bool:
+    """XLA promises to keep neither its settings nor its way of reducing."""
+
+    def trial(x: Any, shared: Any) -> Any:
+        return as_one_loop(lambda v: [v[0] + v[1], v[0] * v[1]], [x, shared], [x.dtype] * 2)
+
+    x = np.arange(4, dtype=np.float32)
+    try:
+        with jax.core.eval_context(), meshes.outside(), jax.disable_jit(False):
+            with jax.default_device(jax.local_devices(backend="cpu")[0]):
+                found = jax.jit(trial, compiler_options=dict(options))(*jax.device_put((x, x[3])))
+            return np.array_equal(jax.device_get(found), [x + 3, x * 3])
+    except (RuntimeError, ValueError):
+        return False

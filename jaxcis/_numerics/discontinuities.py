@@ -19,6 +19,10 @@ def primitives_of(fn: Callable[..., Any], *args: Any) -> set[str]:
 
     A cast that loses digits counts as "floor" or "reduce_precision".
     """
+    return primitives_in(jax.make_jaxpr(fn)(*args))
+
+
+def primitives_in(jaxpr: Any) -> set[str]:
 
     def name(eqn: Any) -> str:
         if eqn.primitive.name == "convert_element_type":
@@ -35,7 +39,7 @@ def primitives_of(fn: Callable[..., Any], *args: Any) -> set[str]:
         inner = [p for eqn in eqns for p in jax.tree.leaves(eqn.params) if hasattr(p, "eqns")]
         return set(map(name, eqns)).union(*map(names, inner))
 
-    return names(jax.make_jaxpr(fn)(*args))
+    return names(jaxpr)
 
 
 def jumps_in_argument(fn: Callable[[Any], Any], x: Any) -> bool:

@@ -75,5 +75,5 @@ def flow(slope: Array, drift: Array, trend: Array, cov: Array, time: Array, prec
         return state
 
     # Left to itself, XLA would compute the early doublings again for every use in a later one.
-    state = simplified(double_repeatedly, state, compact=True)(state)
+    state = simplified(double_repeatedly, state)(state)
     return Flow(eye + state[0], (state[1][0] + state[1][2])[:, 0], state[2])

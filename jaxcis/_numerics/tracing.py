@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -27,18 +28,47 @@ def is_traced() -> bool:
         return here != home.get_opaque_trace_state(None)
 
 
+def values_now(tree: Any) -> Any:
+    """The values of `tree`, if it has them now and at most a first derivative is being taken.
+
+    Under `jit` or `vmap`, or for a higher derivative, the result is None.
+    """
+    if not is_traced():
+        return tree
+    seen = []
+
+    @jax.custom_jvp
+    def probe(tree: Any) -> Any:
+        seen.append(tree)
+        return np.float32(0)
+
+    @functools.partial(probe.defjvp, symbolic_zeros=True)
+    def _(primals: Any, tangents: Any) -> Any:
+        seen.append(primals[0])
+        return np.float32(0), np.float32(0)
+
+    if jax.sharding.get_abstract_mesh().empty:
+        probe(tree)
+    return seen[0] if seen and is_concrete(seen[0]) else None
+
+
 def has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
+
+
+def precision(wide: bool) -> contextlib.AbstractContextManager[Any]:
+    """Within the block, JAX has float64 if `wide`, and otherwise has not."""
+    # JAX before 0.8 has this only under `experimental`.
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    return home.enable_x64(wide)
 
 
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Work in float64 within the block, whatever the user's setting."""
-    # JAX before 0.8 has this only under `experimental`.
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
     # A search tries points where the model is not finite, and knows what to do there.
     with (
-        home.enable_x64(True),
+        precision(True),
         np.errstate(all="ignore"),
         jax.debug_nans(False),
         jax.debug_infs(False),

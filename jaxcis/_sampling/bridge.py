@@ -26,12 +26,28 @@ from jax import Array
 from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._numerics import random_numbers
 from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.slopes import with_slopes
+from jaxcis._numerics.stages import stage
 from jaxcis._sampling import absorption, engine, kernels
 from jaxcis._sampling.clocks import Clock
 from jaxcis._sampling.guides import Guide, Linearisation
-from jaxcis._sampling.schedule import Slot, draw_schedule
+from jaxcis._sampling.schedule import Schedule, Slot, draw_schedule
 from jaxcis._sampling.transitions import STAYS, FreeTransition
 from jaxcis._sampling.weights import Weights, underflowed
+
+# Beyond so many parameters, a copy of them for each path costs more than a compilation.
+_FEW_PARAMETERS = 128
+
+
+class Batch(NamedTuple):
+    """How the host runs bridges, so that all its callers share one compiled program.
+
+    That program takes a fixed number of paths, each with inputs of its own.
+    """
+
+    paths: int
+    gradients: bool = False
+    """Whether it also finds the first derivatives of every weight, in all of that path's inputs."""
 
 
 class Scheme(NamedTuple):
@@ -46,6 +62,7 @@ class Scheme(NamedTuple):
     """Whether the kernel is the density itself, so that there is nothing to sample."""
     time_scale: Callable[[Dynamics, Array, Array, Array], Array] | None = None
     """The gap beyond which events should thin out as one over the gap, for a clock that sums."""
+    batch: Batch | None = None
 
 
 class _State(NamedTuple):
@@ -93,21 +110,112 @@ def bridge(
     if len({each.coordinate for each in process.boundaries}) == transitions.x.shape[1]:
         # Only a coordinate without walls has a residual that grows at short gaps.
         scheme = scheme._replace(time_scale=None)
-    groups = max(len(leaf) for leaf in jax.tree.leaves((params, transitions)))
-    each = jax.tree.map(lambda x: _repeat(x, groups) if len(x) > 1 else x, (params, transitions))
-    compact = bool(process.boundaries)
-    base = lanewise(functools.partial(log_kernel, process, scheme.kernel), compact=compact)(*each)
     if scheme.exact:
+        base = _base(process, scheme.kernel, params, transitions)
         weights = Weights.ones(stream.index.shape, base.dtype, 1)
         weights = weights._replace(log_scale=_repeat(base, len(stream.index)))
     elif transitions.absorbed is not None:
+        base = _base(process, scheme.kernel, params, transitions)
         weights = _to_any_end(process, scheme, params, transitions, stream)
+    elif scheme.batch:
+        base, weights = _in_batches(process, scheme, params, transitions, stream)
+        base = base[:: len(base) // shape[0]]
     else:
-        schedule = draw_schedule(scheme.clock, stream, transitions.x.shape[1], base.dtype)
-        start, step = functools.partial(_start, scheme), functools.partial(_step, process, scheme)
-        log_scale, total = engine.run(schedule, start, step, (params, transitions, base), compact)
-        weights = Weights(log_scale, total, engine.points(schedule), schedule.finished)
+        schedule = draw_schedule(scheme.clock, stream, transitions.x.shape[1], transitions.x.dtype)
+        base, weights = _walk(process, scheme, params, transitions, schedule)
     return _repeat(base, shape[0]), jax.tree.map(lambda x: x.reshape(shape), weights)
+
+
+def has_few(params: Params) -> bool:
+    """Whether one set of `params` is such that each path of a `Batch` gets its own."""
+    leaves = jax.tree.leaves(params)
+    alike = len({x.dtype for x in leaves}) <= 1 and all(x.dtype.kind == "f" for x in leaves)
+    return alike and sum(x.size for x in leaves) <= _FEW_PARAMETERS
+
+
+def _base(
+    process: Process, kernel: kernels.Kernel, params: Params, transitions: FreeTransition
+) -> Array:
+    """The first term of the series, for each group of paths."""
+    groups = max(len(leaf) for leaf in jax.tree.leaves((params, transitions)))
+    each = jax.tree.map(lambda x: _repeat(x, groups) if len(x) > 1 else x, (params, transitions))
+    return lanewise(functools.partial(log_kernel, process, kernel))(*each)
+
+
+def _walk(
+    process: Process,
+    scheme: Scheme,
+    params: Params,
+    transitions: FreeTransition,
+    schedule: Schedule,
+    packed: bool = False,
+) -> tuple[Array, Weights]:
+    base = _base(process, scheme.kernel, params, transitions)
+    start, step = functools.partial(_start, scheme), functools.partial(_step, process, scheme)
+    run = engine.run_packed if packed else engine.run
+    log_scale, total = run(schedule, start, step, (params, transitions, base))
+    return base, Weights(log_scale, total, schedule.points, schedule.finished)
+
+
+def _in_batches(
+    process: Process,
+    scheme: Scheme,
+    params: Params,
+    transitions: FreeTransition,
+    stream: random_numbers.Stream,
+) -> tuple[Array, Weights]:
+    """`_walk` by way of the shared programs. The first result has an entry for each path."""
+    assert scheme.batch
+    (size, gradients), scheme, count = scheme.batch, scheme._replace(batch=None), len(stream.index)
+    own = has_few(jax.eval_shape(lambda: jax.tree.map(lambda x: x[0], params)))
+    assert own or not gradients
+
+    def pieces(x: Array, mode: str) -> list[Array]:
+        padding = [(0, -count % size)] + [(0, 0)] * (x.ndim - 1)
+        whole = jnp.pad(_repeat(x, count), padding, mode) if count % size else _repeat(x, count)
+        return [whole[first : first + size] for first in range(0, count, size)]
+
+    def split(tree: Any, mode: str) -> list[Any]:
+        leaves, structure = jax.tree.flatten(tree)
+        # A weak type would tell two callers apart.
+        each = [pieces(x.astype(x.dtype), mode) for x in leaves]
+        return [structure.unflatten(x[k] for x in each) for k in range(-(-count // size))]
+
+    def run(inputs: Any, stream: random_numbers.Stream) -> tuple[Array, Weights]:
+        schedule = _schedule(scheme.clock, transitions.x.shape[1], transitions.x.dtype, stream)
+        if not gradients:
+            return _values(process, scheme, inputs[0] if own else params, inputs[1], schedule)
+        slopes, (base, found) = _gradients(process, scheme, jax.lax.stop_gradient(inputs), schedule)
+        return base, found._replace(factor=with_slopes(found.factor, slopes, inputs))
+
+    inputs = split((params if own else None, transitions), "edge")
+    found = map(run, inputs, split(stream, "constant"))
+    return jax.tree.map(lambda *each: jnp.concatenate(each)[:count], *found)
+
+
+@stage(3)
+def _schedule(clock: Clock, dim: int, dtype: Any, stream: random_numbers.Stream) -> Schedule:
+    return draw_schedule(clock, stream, dim, dtype)
+
+
+@stage(2)
+def _values(process: Process, scheme: Scheme, *inputs: Any) -> tuple[Array, Weights]:
+    return _traced_walk(process, scheme, *inputs)
+
+
+@stage(2)
+def _gradients(process: Process, scheme: Scheme, inputs: Any, schedule: Schedule) -> Any:
+    """Each weight's gradient, over the exponential of its log-scale; and what `_values` gives."""
+
+    def total(inputs: Any) -> tuple[Array, Any]:
+        base, found = _traced_walk(process, scheme, *inputs, schedule)
+        return jnp.sum(found.value(jax.lax.stop_gradient(found.log_scale))), (base, found)
+
+    return jax.grad(total, has_aux=True)(inputs)
+
+
+# The two programs share this trace.
+_traced_walk = jax.jit(functools.partial(_walk, packed=True), static_argnums=(0, 1))
 
 
 def _to_any_end(
@@ -124,9 +232,7 @@ def _to_any_end(
 
     count, dtype = len(stream.index), transitions.x.dtype
     each = jax.tree.map(lambda x: _repeat(x, count) if len(x) > 1 else x, (params, transitions))
-    moves, log_factor = lanewise(arrive, compact=True)(
-        *each, random_numbers.exponential(stream, dtype)
-    )
+    moves, log_factor = lanewise(arrive)(*each, random_numbers.exponential(stream, dtype))
     found, stays = bridge(process, scheme, params, moves, stream)[1], each[1].absorbed == STAYS
     return found._replace(
         log_scale=jnp.where(stays, 0, found.log_scale + log_factor),
@@ -174,4 +280,4 @@ def _step(
     remains = tick.rest if scheme.time_scale else None
     moved = _State(to_go - step, log_weight, factor, log_scale, total, remains)
     state = jax.tree.map(lambda a, b: jnp.where(moving, a, b), moved, state)
-    return state, (jnp.where(tick.last, state.log_scale, 0), jnp.where(tick.last, state.total, 0))
+    return state, (state.log_scale, state.total)

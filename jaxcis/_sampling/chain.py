@@ -78,7 +78,7 @@ def weigh_pinned(
         return absorption.as_observed(model, leg, exponential, scheme.exact, typical)
 
     absorbed, own = transitions.absorbed[..., None], streams.fork(_ARRIVALS)
-    moves, log_factor = lanewise(arrive, 3, compact=True)(
+    moves, log_factor = lanewise(arrive, 3)(
         jax.tree.map(lambda x: x[:, :, None], params),
         skeleton.legs._replace(absorbed=absorbed),
         random_numbers.exponential(own, typical.dtype),
@@ -138,6 +138,23 @@ def weigh_free(
     return _extended(jax.tree.map(lambda x: x[:, closing], found), last[0], last[1], typical)
 
 
+def weigh_further(
+    process: Process,
+    scheme: Scheme,
+    params: Params,
+    skeleton: Skeleton,
+    numbers: Array,
+    stream: Stream,
+    absorbed: Array | None,
+    so_far: Ends,
+) -> Ends:
+    """The weights after each of the legs with these `numbers`, given those before the first."""
+    streams = jax.tree.map(lambda x: x[:, None], stream).fork(numbers[..., None])
+    each, atoms = _free_legs(process, scheme, params, skeleton, streams)
+    typical = jnp.zeros((1, 1, 1), each.factor.dtype)
+    return _running(each, numbers == 0, typical, atoms, absorbed, so_far=so_far)
+
+
 def end_states(process: Process, params: Params, skeleton: Skeleton, count: int) -> Array:
     """Where the paths are after every `count` legs, in the user's coordinates."""
     ends = (skeleton.legs.x + skeleton.legs.step)[:, count - 1 :: count]
@@ -181,7 +198,7 @@ def _free_legs(
             return move, (log_factor - after, jnp.exp(-whole))
 
         forks.append(streams.fork(_ARRIVALS + k))
-        move, extra = lanewise(arrive, 3, compact=True)(
+        move, extra = lanewise(arrive, 3)(
             skeleton.legs, random_numbers.exponential(forks[-1], dtype)
         )
         moves.append(move)
@@ -229,6 +246,7 @@ def _running(
     atoms: Atoms | None = None,
     absorbed: Array | None = None,
     before: bool = False,
+    so_far: Ends | None = None,
 ) -> Ends:
     """The product of the legs since the last `first` one, up to each leg or to just `before` it.
 
@@ -249,7 +267,7 @@ def _running(
         after = _extended(state, *rest)
         return after, state if before else after
 
-    return scan_rows(advance, fresh, (first, each, atoms, typical))
+    return scan_rows(advance, so_far or fresh, (first, each, atoms, typical))
 
 
 def _extended(state: Ends, leg: Weights, atoms: Atoms | None, typical: Array) -> Ends:

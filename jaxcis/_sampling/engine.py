@@ -20,6 +20,7 @@ from typing import Any
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._numerics import meshes
@@ -32,20 +33,53 @@ def run(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
-    compact: bool = False,
 ) -> Any:
-    """Run all paths, and return for each the sum of what its steps put out.
+    """Run all paths, and return for each what its last step put out; zero if it never got there.
 
     Args:
         schedule: The slots of the paths.
         start: `start(inputs)` is the state of one new path.
-        step: `step(inputs, state, slot)` gives one path's next state and its output. To get a
-            path's final state, put it out where `slot.tick.last` holds, and zero elsewhere.
+        step: `step(inputs, state, slot)` gives one path's next state and its output.
         inputs: A pytree, each leaf with a first axis of groups.
-        compact: As for `lanewise`.
     """
-    found = per_slot(schedule, start, step, inputs, compact)
-    return jax.tree.map(lambda x: per_path(schedule, x), found)
+    found = per_slot(schedule, start, step, inputs)
+
+    def at_ends(values: Array) -> Array:
+        flat = values.reshape(schedule.path.size, *values.shape[2:])
+        return flat.at[schedule.ends].get(mode="fill", fill_value=0)
+
+    return jax.tree.map(at_ends, found)
+
+
+def run_packed(
+    schedule: Schedule,
+    start: Callable[[Any], Any],
+    step: Callable[[Any, Any, Slot], tuple[Any, Any]],
+    inputs: Any,
+) -> Any:
+    """`run`, with all that differs from path to path in one array, which must be of one dtype.
+
+    That compiles sooner, but a derivative in any of those inputs is then one in them all.
+    """
+    leaves, structure = jax.tree.flatten(inputs)
+    paths = len(schedule.finished)
+    own = [i for i, leaf in enumerate(leaves) if len(leaf) == paths]
+    table = jnp.concatenate([leaves[i].reshape(paths, -1) for i in own], axis=1)
+    cuts = np.cumsum([leaves[i].size // paths for i in own])[:-1]
+
+    def unpacked(inputs: Any) -> Any:
+        parts, rest = dict(zip(own, jnp.split(inputs[0], cuts), strict=True)), inputs[1]
+        return structure.unflatten(
+            parts[i].reshape(x.shape[1:]) if i in own else rest[i] for i, x in enumerate(leaves)
+        )
+
+    rest = {i: leaf for i, leaf in enumerate(leaves) if i not in own}
+    return run(
+        schedule,
+        lambda inputs: start(unpacked(inputs)),
+        lambda inputs, *more: step(unpacked(inputs), *more),
+        (table, rest),
+    )
 
 
 def per_slot(
@@ -53,7 +87,6 @@ def per_slot(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
-    compact: bool = False,
 ) -> Any:
     """As `run`, but return every step's output, in shape (steps, lanes, ...)."""
     paths, lanes = schedule.finished.shape[0], schedule.path.shape[1]
@@ -77,7 +110,7 @@ def per_slot(
 
     def work(state: Any, own: dict[int, Array], slot: Slot) -> tuple[Any, Any]:
         inputs = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return lanewise(one_lane, compact=compact)(inputs, state, slot)
+        return lanewise(one_lane)(inputs, state, slot)
 
     def zeros(types: Any, *axes: int) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((*axes, *x.shape), x.dtype), types)
@@ -102,8 +135,3 @@ def per_path(schedule: Schedule, values: Array) -> Array:
     chex.assert_equal_shape_prefix([values, schedule.path], 2)
     flat = values.reshape(schedule.path.size, *values.shape[2:])
     return jax.ops.segment_sum(flat, schedule.path.ravel(), paths, mode="drop")
-
-
-def points(schedule: Schedule) -> Array:
-    """The cost of each path: its events, and one more point for closing it."""
-    return per_path(schedule, schedule.slots.tick.event.astype(jnp.int32)) + 1

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcis._model.process import Params
 from jaxcis._numerics import random_numbers
+from jaxcis._numerics.tracing import namespace
 
 InitialLaw = Callable[[Array], Any] | None
 """Draws a start from a key; None if the start is fixed."""
@@ -32,9 +34,22 @@ class InitialCondition(NamedTuple):
     """For each output time, the rounding error of the state in its standard deviations."""
 
 
+def intervals(initial: InitialCondition) -> Array:
+    """From each output time to the next."""
+    ends = initial.durations
+    return namespace(ends).diff(ends, prepend=np.zeros(1, ends.dtype))
+
+
 def starts(law: InitialLaw, initial: InitialCondition, stream: random_numbers.Stream) -> Array:
     """The start of each path of a flat `stream`, or one row for all."""
     if law is None:
         return initial.x[None]
-    keys = random_numbers.key_from(stream.fork(_LABEL).fork(stream.index).key_words())
-    return jax.vmap(lambda key: jnp.atleast_1d(law(key)))(keys).astype(initial.x.dtype)
+    return drawn_starts(law, stream, initial.x.dtype)
+
+
+def drawn_starts(law: Callable[[Array], Any], stream: random_numbers.Stream, dtype: Any) -> Array:
+    """A draw for each path of `stream`, along a new last axis."""
+    flat = jax.tree.map(jnp.ravel, stream)
+    keys = random_numbers.key_from(flat.fork(_LABEL).fork(flat.index).key_words())
+    found = jax.vmap(lambda key: jnp.atleast_1d(law(key)))(keys)
+    return found.astype(dtype).reshape(*stream.index.shape, -1)

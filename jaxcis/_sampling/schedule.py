@@ -7,6 +7,7 @@ and a path that still does not fit is counted as an overrun.
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -41,6 +42,10 @@ class Schedule(NamedTuple):
     """Whether any lane works in each step."""
     finished: Array
     """Whether each path ran to its end."""
+    ends: Array
+    """The last slot of each path, counted along the rows; beyond them all if there is none."""
+    points: Array
+    """The cost of each path: its events, and one more point for closing it."""
 
 
 def draw_schedule(
@@ -80,24 +85,34 @@ def draw_schedule(
             jnp.where(tick.last | ~active, 1, tick.rest),
             queue[-1],
         )
-        return state, (_slot(tick, active, level, rest, normal), path, jnp.asarray(True))
+        return state, (_slot(tick, active, level, rest, normal), path, level)
 
-    def idle(state: Any) -> Any:
-        slot = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), layout[1][0])
-        half = jnp.full(lanes, 0.5, dtype)
-        slot = slot._replace(first=~slot.first, tick=slot.tick._replace(gap=half, rest=half))
-        return state, (slot, state[0], jnp.asarray(False))
+    def record(state: Any) -> Any:
+        number, lane_states, rows = state
+        lane_states, row = advance(lane_states)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        return number + 1, lane_states, jax.tree.map(put, rows, row)
 
     start = jnp.arange(lanes, dtype=jnp.int32)
     state = (real(start), 0 * start, jnp.ones(lanes, dtype), jnp.int32(lanes))
-    layout = jax.eval_shape(advance, state)
-    (running, _, _, waiting), (slots, path, busy) = meshes.scan(
-        lambda state, _: meshes.cond(jnp.any(state[0] < paths), advance, idle, state),
-        state,
-        length=steps,
+    slots, path, level = jax.tree.map(
+        lambda x: jnp.zeros((steps, *x.shape), x.dtype), jax.eval_shape(advance, state)[1]
     )
+    # The steps that no path needs keep these harmless fillers.
+    half = slots.start + 0.5
+    slots = slots._replace(first=~slots.first, tick=slots.tick._replace(gap=half, rest=half))
+    used, (running, _, _, waiting), (slots, path, level) = meshes.while_loop(
+        lambda state: (state[0] < steps) & jnp.any(state[1][0] < paths),
+        record,
+        (jnp.int32(0), state, (slots, path + paths, level)),
+    )
+    busy = jnp.arange(steps) < used
     finished = (jnp.arange(paths) < waiting).at[running].set(False, mode="drop")
-    return Schedule(slots._replace(normal=slots.normal.mT), path, busy, finished)
+    ending, places = jnp.where(slots.tick.last, path, paths), jnp.arange(path.size, dtype=jnp.int32)
+    ends = jnp.full(paths, path.size, jnp.int32).at[ending.ravel()].set(places, mode="drop")
+    # Each slot of a path has an event, but for the last of some clocks.
+    points = (level + slots.tick.event + 1).ravel().at[ends].get(mode="fill", fill_value=1)
+    return Schedule(slots._replace(normal=slots.normal.mT), path, busy, finished, ends, points)
 
 
 def _slot(tick: Tick, active: Array, level: Array, rest: Array, normal: Array) -> Slot:

@@ -33,6 +33,7 @@ from jaxcis._model.process import Dynamics, Params, Process
 from jaxcis._numerics import meshes, random_numbers
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._numerics.random_numbers import Stream
+from jaxcis._numerics.tracing import is_concrete
 from jaxcis._sampling import information, proposals, square_root_draws
 from jaxcis._sampling.bridge import Scheme
 from jaxcis._sampling.information import InformationFilter
@@ -52,6 +53,40 @@ class Skeleton(NamedTuple):
     """Of each leg's draw."""
 
 
+class FreeLegs(NamedTuple):
+    """The legs of paths with a free end. The axes are (columns, rows)."""
+
+    number: Any
+    after: Any
+    """How many more its interval has."""
+    among: Any
+    strength: Any
+    """With which its draw's tails are fattened."""
+    start: Any
+    span: Any
+    """The start and the length of its interval."""
+
+
+class _Clock(NamedTuple):
+    used: Array
+    """The time since the start of the interval."""
+    load: Array
+    """The integral of the pace so far."""
+    time: Array
+    """The time over which that was taken."""
+
+
+class Place(NamedTuple):
+    """How far each path with a free end has come."""
+
+    offset: Array
+    clock: _Clock
+
+    @classmethod
+    def fresh(cls, shape: tuple[int, ...], dim: int, dtype: Any, xp: Any = jnp) -> Place:
+        return cls(xp.zeros((*shape, dim), dtype), _Clock(*[xp.zeros(shape, dtype)] * 3))
+
+
 def draw_pinned(
     process: Process,
     scheme: Scheme,
@@ -69,7 +104,6 @@ def draw_pinned(
         return lanewise(
             lambda params, *x: fn(process.dynamics(params), scheme.linearise, *x),
             ndim,
-            bool(process.boundaries),
         )
 
     @jax.checkpoint
@@ -104,64 +138,68 @@ def draw_pinned(
     )
 
 
+def free_legs(t: Any, durations: Any, count: int, dim: int) -> FreeLegs:
+    """`count` legs in each of the intervals `durations`, of shape (columns, intervals), from `t`."""
+    xp, dtype = np if is_concrete((t, durations)) else jnp, durations.dtype
+    number = np.arange(count * durations.shape[1], dtype=np.int32)[None]
+    starts = t[:, None] + xp.pad(xp.cumsum(durations[:, :-1], axis=1), ((0, 0), (1, 0)))
+    shared = (count - 1 - number % count, count, _strength(number.size * dim, np))
+    return FreeLegs(
+        number,
+        *(np.broadcast_to(x, number.shape).astype(dtype) for x in shared),
+        *(xp.repeat(x, count, 1) for x in (starts, durations)),
+    )
+
+
 def draw_free(
     process: Process,
     scheme: Scheme,
     params: Params,
-    t: Array,
-    durations: Array,
     z: Array,
-    count: int,
+    legs: FreeLegs,
     stream: Stream,
-    adaptive: bool = True,
-) -> Skeleton:
-    """Skeletons from the states `z` at the times `t`, with `count` legs in each of the intervals.
+    place: Place,
+    adaptive: bool,
+) -> tuple[Place, Skeleton]:
+    """`legs` further legs of the skeletons that set out from the states `z`, and are at `place`.
 
-    `durations` has the axes (columns, intervals), `t` the first of them, and `z` and `stream` have
-    (columns, paths). If `adaptive`, a leg is the shorter the faster the model is at its start.
+    `z` and `stream` have the axes (columns, paths). If `adaptive`, a leg is the shorter the faster
+    the model is at its start.
     """
-    dim, dtype, total = z.shape[-1], z.dtype, count * durations.shape[1]
+    dim, dtype = z.shape[-1], z.dtype
     # A linear model's proposal is its own law, and the kernel at a wall has no limit of pace.
     linear = scheme.exact and not process.boundaries
-    adaptive &= count > 1 and not (scheme.exact or process.boundaries)
-    strength = 0.0 if linear else _strength(total * dim, np)
+    adaptive &= not (scheme.exact or process.boundaries)
 
-    def move(
-        t: Array, span: Array, after: Array, x: Array, offset: Array, clock: Any, normal: Array
-    ) -> Any:
-        model, gap = process.dynamics(params), span / count
+    def move(leg: FreeLegs, x: Array, place: Place, normal: Array) -> Any:
+        model, (offset, clock) = process.dynamics(params), place
+        done, gap = leg.among - 1 - leg.after, leg.span / leg.among
+        t, strength = leg.start + gap * done, 0.0 if linear else leg.strength
         if adaptive:
-            gap, clock = _adapted(pace(model, t, x + offset, span), span, count, after, clock)
-        step = proposals.propose(model, scheme.linearise, t, gap, x, offset, None, strength, normal)
-        return gap, clock, *step
+            clock = clock._replace(used=jnp.where(done == 0, 0, clock.used))
+            t = leg.start + clock.used
+            gap, clock = _adapted(pace(model, t, x + offset, leg.span), leg, clock)
+        step, log_density = proposals.propose(
+            model, scheme.linearise, t, gap, x, offset, None, strength, normal
+        )
+        drawn = Skeleton(FreeTransition(t, gap, x + offset, step), log_density)
+        return Place(offset + step, clock), drawn
 
     @jax.checkpoint
-    def advance(state: Any, row: Any) -> Any:
-        (offset, clock), (number, start, span) = state, jax.tree.map(lambda x: x[:, None], row)
-        after = (count - 1 - number % count).astype(dtype)
-        if adaptive:
-            clock = clock._replace(used=jnp.where(after == count - 1, 0, clock.used))
-        now = start + (clock.used if adaptive else span * (count - 1 - after) / count)
-        normal = random_numbers.normals(stream, number * dim, dim, dtype)
-        gap, clock, step, log_density = lanewise(move, 2, bool(process.boundaries))(
-            now, span, after, z, offset, clock, normal
-        )
-        now, gap, _ = jnp.broadcast_arrays(now, gap, log_density)
-        legs = FreeTransition(now, gap, z + offset, step)
-        return (offset + step, clock), Skeleton(legs, log_density)
+    def advance(place: Place, leg: FreeLegs) -> Any:
+        leg = jax.tree.map(lambda x: x[:, None], leg)
+        normal = random_numbers.normals(stream, leg.number * dim, dim, dtype)
+        return lanewise(move, 2)(leg, z, place, normal)
 
-    zero = jnp.zeros(stream.index.shape, dtype)
-    state = (jnp.zeros((*zero.shape, dim), dtype), _Clock(zero, zero, zero) if adaptive else None)
-    starts = t[:, None] + jnp.pad(jnp.cumsum(durations[:, :-1], axis=1), ((0, 0), (1, 0)))
-    rows = (
-        np.arange(total, dtype=np.int32)[None],
-        *(jnp.repeat(x, count, 1) for x in (starts, durations)),
-    )
-    return scan_rows(advance, state, rows)
+    return _scan_rows(advance, place, legs)
 
 
 def scan_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any) -> Any:
     """The outputs of `step(state, row)` for each row of `inputs` in turn."""
+    return _scan_rows(step, state, inputs)[1]
+
+
+def _scan_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any) -> Any:
     leaves, structure = jax.tree.flatten(inputs)
     own = {i: jnp.moveaxis(x, 1, 0) for i, x in enumerate(leaves) if x.shape[1] > 1}
 
@@ -169,24 +207,13 @@ def scan_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any) -> Any:
         whole = [row[i] if i in row else x[:, 0] for i, x in enumerate(leaves)]
         return step(state, jax.tree.unflatten(structure, whole))
 
-    out = meshes.scan(advance, state, own, length=max(x.shape[1] for x in leaves))[1]
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), out)
+    state, out = meshes.scan(advance, state, own, length=max(x.shape[1] for x in leaves))
+    return state, jax.tree.map(lambda x: jnp.moveaxis(x, 0, 1), out)
 
 
-class _Clock(NamedTuple):
-    used: Array
-    """The time since the start of the interval."""
-    load: Array
-    """The integral of the pace so far."""
-    time: Array
-    """The time over which that was taken."""
-
-
-def _adapted(
-    rate: Array, span: Array, count: int, after: Array, clock: _Clock
-) -> tuple[Array, _Clock]:
-    """A leg's length, given the pace at its start and that `after` more must fill the interval."""
-    mean, left = span / count, span - clock.used
+def _adapted(rate: Array, leg: FreeLegs, clock: _Clock) -> tuple[Array, _Clock]:
+    """A leg's length, given the pace at its start and that those after it must fill the interval."""
+    mean, left, after = leg.span / leg.among, leg.span - clock.used, leg.after
     # The path's past says what pace is usual. At first, any that so few legs could cope with is.
     fresh = clock.time == 0
     load = jnp.where(fresh, mean / (1 / rate + 2 * mean), clock.load)

@@ -5,6 +5,6 @@ vector, very well. `lanewise` rewrites a function in that form when it can, and 
 cannot; the results agree to rounding.
 """
 
-from jaxcis._numerics.lanes.call import lanewise, simplified
+from jaxcis._numerics.lanes.call import lanewise, often, simplified
 
-__all__ = ["lanewise", "simplified"]
+__all__ = ["lanewise", "often", "simplified"]

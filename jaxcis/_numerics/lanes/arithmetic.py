@@ -116,6 +116,29 @@ class Arithmetic:
         half = self.power(a, exponent // 2)
         return self.mul(self.mul(half, half), self.power(a, exponent % 2))
 
+    def exponent_of(self, a: Value) -> Value | None:
+        """z, if `a` is exp(z), as a positive state is in its free coordinate."""
+        node = None if a.node is None or a.factor != 1 else self.graph.nodes[a.node]
+        return node.args[0] if node and node.primitive is lax.exp_p else None
+
+    def power_of_exp(self, a: Value, exponent: Value) -> Value | None:
+        """exp(exponent × log a), if `a` is exp(z) or |unit| exp(z). A power takes far longer."""
+        if a.node is None or a.factor != 1:
+            return None
+        nodes, factors = self.graph.nodes, [a]
+        if nodes[a.node].primitive is lax.mul_p:
+            factors = [each for each in nodes[a.node].args if each.node is not None]
+        kinds = {nodes[each.node or 0].primitive: each for each in factors if each.factor == 1}
+        if set(kinds) not in ({lax.exp_p}, {lax.exp_p, lax.abs_p}) or len(kinds) != len(
+            nodes[a.node].args
+        ):
+            return None
+        _, (log,), params = nodes[kinds[lax.exp_p].node or 0]
+        if lax.abs_p in kinds:
+            log = self.add(log, Value(1, self.node(lax.log_p, [kinds[lax.abs_p]], params)))
+        product = self.mul(exponent, log)
+        return ONE if product == ZERO else self.exp(product, params)
+
     def dot(self, left: Iterable[Value], right: Iterable[Value]) -> Value:
         total = ZERO
         for a, b in zip(left, right, strict=True):

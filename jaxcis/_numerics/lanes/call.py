@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -22,18 +22,20 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jaxcis._numerics import meshes
 from jaxcis._numerics.lanes.emit import emit
 from jaxcis._numerics.lanes.program import Program
+from jaxcis._numerics.tracing import has_float64, is_concrete
 
 # On a CPU, larger batches of a user's LAPACK calls can deadlock, and gain nothing.
 _CPU_TILE = 256
 # One lane never repays the compilation of a larger graph.
 _SINGLE_LANE_NODES = 1000
+# Up to so many nodes, copying a graph for each use is quicker than tracing its function.
+_SHORT = 200
 
 
-def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Callable[..., Any]:
+def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
     """Map `fn` over the first `ndim` axes of every leaf of its arguments.
 
-    An axis of length 1 is shared by all lanes. `compact` asks for a short compilation, even at some
-    cost in running time, for a function that is long and has many divisions.
+    An axis of length 1 is shared by all lanes.
     """
 
     def mapped(*args: Any) -> Any:
@@ -60,8 +62,6 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Ca
         if not meshes.varying_axes(extra):
             extra_types = [_lane_type(c, 0) for c in extra]
             program = Program.of(flat, types + extra_types, None if extra else closed)
-        if program and program.graph:
-            program.graph.compact |= compact
         if program and _is_worthwhile(program, _lanes(inputs, ndim)):
             out = _bind(inputs, program, ndim)
         else:
@@ -74,11 +74,11 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1, compact: bool = False) -> Ca
     return mapped
 
 
-def simplified(fn: Callable[..., Any], *args: Any, compact: bool = False) -> Callable[..., Any]:
+def simplified(fn: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     """`fn` for arguments like `args`, as a scalar program within another.
 
     Its derivatives are then taken on its graph, in which equal terms are shared. For a long formula
-    that is far quicker than tracing them. `compact` is as for `lanewise`, and passes to the other.
+    that is far quicker than tracing them.
     """
     closed, shape = jax.make_jaxpr(fn, return_shape=True)(*args)
     traced = [isinstance(c, jax.core.Tracer) for c in closed.consts]
@@ -95,11 +95,44 @@ def simplified(fn: Callable[..., Any], *args: Any, compact: bool = False) -> Cal
     program = Program.of(flat, [_lane_type(x, 0) for x in given])
     if program.graph is None:
         return fn
-    program.graph.compact |= compact
     results = jax.tree.structure(shape)
     return lambda *args: jax.tree.unflatten(
         results, _bind([*extra, *jax.tree.leaves(args)], program, 0)
     )
+
+
+def often(fn: Callable[..., Array], static: Hashable, *args: Any) -> Array:
+    """`fn(static, *args)`, for a function that is called and differentiated dozens of times.
+
+    It is traced once for each `static`. If it is short, it is `simplified` too.
+    """
+    leaves, structure = jax.tree.flatten(args)
+    if meshes.mesh_of(leaves).empty:
+        types = tuple(jax.typeof(leaf) for leaf in leaves)
+        if program := _short_program(fn, static, structure, types, has_float64()):
+            return _bind(leaves, program, 0)[0]
+    return _jitted(fn)(static, *args)
+
+
+@functools.cache
+def _jitted(fn: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(fn, static_argnums=0)
+
+
+@functools.lru_cache(maxsize=256)
+def _short_program(fn: Any, static: Any, structure: Any, types: Any, _: bool) -> Program | None:
+    def flat(*leaves: Any) -> list[Array]:
+        return [_jitted(fn)(static, *jax.tree.unflatten(structure, leaves))]
+
+    if sum(each.size for each in types) > _SHORT / 4:
+        return None
+    types = [jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type) for t in types]
+    closed = jax.make_jaxpr(flat)(*types)
+    if not is_concrete(closed.consts):
+        return None
+    program = Program.of(flat, types, closed)
+    graph = program.graph
+    return program if graph and len(graph.nodes) <= _SHORT and not graph.has_custom_rules else None
 
 
 def _lane_type(x: Array, ndim: int) -> jax.ShapeDtypeStruct:

@@ -63,6 +63,10 @@ def _simplified(on: Arithmetic, name: str, params: Any, dtypes: Any, *args: Valu
         return on.div(ONE, on.sqrt(a))
     if name == "sqrt":
         return on.sqrt(a)
+    if name == "pow" and args[1].node is not None and dtypes[1] == on.dtype:
+        return on.power_of_exp(*args)
+    if name == "log":
+        return on.exponent_of(a)
     if name == "pow" and args[1].node is None and abs(args[1].factor) <= _MAX_EXPONENT:
         halves = 2 * args[1].factor
         if halves % 2 == 0:

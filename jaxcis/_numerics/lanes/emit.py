@@ -1,9 +1,10 @@
 """Write a scalar graph out as JAX operations on lane vectors.
 
-XLA's CPU fusions have one output each, and recompute whatever cheap work they share with other
-fusions. In a gradient that repetition grows exponentially with depth. A result that XLA thinks
-expensive is stored instead, so shared values with much work behind them are divided by a one
-that the compiler cannot see through. A large graph is cut into `segments` instead.
+On a CPU the graph is cut into `segments`, each of which becomes one loop. Where that cannot be done,
+XLA fuses the operations itself. Its fusions have one output each, and recompute whatever cheap work
+they share, which in a gradient grows exponentially with depth. A result that XLA thinks expensive
+is stored instead, so shared values with much work behind them are divided by a one that the
+compiler cannot see through.
 """
 
 from __future__ import annotations
@@ -14,24 +15,25 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcis._numerics import compiling
 from jaxcis._numerics.lanes import segments
 from jaxcis._numerics.lanes.graph import Graph, Node, Value
 from jaxcis._numerics.lanes.program import Program
+from jaxcis._numerics.loops import as_one_loop
 
 _CHEAP = {"add", "mul", "select_n", "max", "min", "abs", "convert_element_type"}
 _CHEAP |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
-# These are calls to the C library, which keep a whole fusion from using vector instructions.
-_UNVECTORISED = {"log1p", "pow", "sin", "cos", "tan", "atan2", "erf_inv", "cbrt"}
 # Repeating this many cheap operations costs about as much as storing one value.
 _WORTH_STORING = 24
-# Sizes of a graph, in nodes; see `_suits_segments`.
-_SMALL, _LARGE, _HUGE, _LONG_SEGMENT = 150, 2000, 9000, 300
-# On so few lanes the running time does not matter.
-_FEW_LANES = 16
+# A graph with fewer nodes is a loop or two anyway.
+_SMALL = 60
+# XLA's newer code generator repeats the work of longer segments than the first, many times over.
+_SEGMENT, _LONGEST = 900, 5000
 
 
 def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: bool) -> Any:
@@ -51,10 +53,11 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
     }
     # The operands of one reduction may not mix float widths.
     widths = {graph.dtypes[i] for i in order if graph.dtypes[i].kind == "f"}
-    possible = cpu and len(order) >= _SMALL and len(widths) == 1
-    plan = _plan(graph, order, results, env) if possible else []
-    lengths = [len(each) for each, _ in plan]
-    if plan and (graph.compact or _suits_segments(len(order), lengths, math.prod(lanes))):
+    if cpu and len(order) >= _SMALL and len(widths) == 1 and compiling.has_segments():
+        plan = _plan(graph, order, results, env, _SEGMENT)
+        # A gradient reads most of its values again at the end, and so has no good place for a cut.
+        if compiling.is_older_generator() and sum(len(each) < _SEGMENT / 2 for each, _ in plan) > 2:
+            plan = min(plan, _plan(graph, order, results, env, _LONGEST), key=len)
         for segment, kept in plan:
             env.update(_segment(writer, segment, kept, env))
     else:
@@ -82,6 +85,10 @@ class _Writer:
             lambda x, dtype: lax.optimization_barrier(jnp.full((), x, dtype))
         )
 
+    def constant(self, name: tuple[Any, Any], env: dict[Any, Array]) -> Array:
+        """A hidden number, which a segment has among its inputs."""
+        return env[name] if name in env else self.hidden(*name)
+
     def factor(self, i: int) -> tuple[Any, Any] | None:
         """The constant that node `i` multiplies by, and its dtype, if that is what it does."""
         node = self.graph.nodes[i]
@@ -94,7 +101,7 @@ class _Writer:
         operands = [_read(env, *each) for each in zip(node.args, dtypes, strict=True)]
         if factor := self.factor(i):
             # XLA would merge this factor with others, into one that the dtype may not hold.
-            return lax.mul(operands[0], env[factor] if factor in env else self.hidden(*factor))
+            return lax.mul(operands[0], self.constant(factor, env))
         if node.primitive is lax.mul_p and not node.params:
             for arg, own, other in zip(node.args, operands, operands[::-1], strict=True):
                 inner = self.graph.nodes[arg.node or 0]
@@ -104,6 +111,13 @@ class _Writer:
                 )
                 if alone and own.size >= other.size and inner.args[1].node in env:
                     return lax.div(other, _read(env, inner.args[1], dtype))
+        if node.primitive is lax.exp_p and (known := self.graph.products.get(i)):
+            # It is the reciprocal of an earlier exponential, and a division is the cheaper.
+            if (other := known.powers[0][0]) in env and env[other].shape == operands[0].shape:
+                return lax.div(np.ones((), dtype), env[other] * self.constant((1, dtype), env))
+        if self.cpu and node.primitive is lax.sqrt_p and dtype == np.float64:
+            # XLA would turn a division by it into an rsqrt, which keeps a loop from being vectorised.
+            return lax.mul(_apply(node, operands), self.constant((1, dtype), env))
         if self.cpu and node.primitive is lax.log_p and dtype == np.float64:
             return _log(*operands)
         return _apply(node, operands)
@@ -116,34 +130,21 @@ def _read(env: dict[Any, Array], value: Value, dtype: Any) -> Any:
     return env[value.node] if value.factor == 1 else lax.mul(env[value.node], factor)
 
 
-def _suits_segments(nodes: int, lengths: list[int], lanes: int) -> bool:
-    """Segments compile several times sooner, but run slower if they pass on many values.
-
-    A graph that is mostly one segment loses nothing. A gradient's are short, and lose the most.
-    """
-    long = sum(each for each in lengths if each >= _LONG_SEGMENT)
-    cheap = max(lengths) > 0.6 * nodes or (nodes >= _LARGE and long > 0.7 * nodes)
-    return cheap or lanes <= _FEW_LANES or nodes >= _HUGE
-
-
 def _plan(
-    graph: Graph, order: list[int], results: list[Value], inputs: dict[Any, Array]
+    graph: Graph, order: list[int], results: list[Value], inputs: dict[Any, Array], longest: int
 ) -> list[tuple[list[int], list[int]]]:
     """Segments in the order of evaluation, each with those of its nodes that outlive it."""
-    # Nodes that fewer lanes need come first. Calls to the C library come between two stages.
-    shapes, stages = {i: x.shape for i, x in inputs.items()}, dict.fromkeys(inputs, 0)
+    # Nodes that fewer lanes need come first.
+    shapes = {i: x.shape for i, x in inputs.items()}
     groups: dict[Any, list[int]] = {}
     for i in (i for i in order if i not in inputs):
-        args = [arg.node for arg in graph.nodes[i].args if arg.node is not None]
-        shapes[i] = np.broadcast_shapes(*{shapes[a] for a in args})
-        apart = _is_unvectorised(graph.nodes[i]) and math.prod(shapes[i]) > 1
-        stage = max((stages[a] for a in args if shapes[a] == shapes[i]), default=0)
-        stages[i] = stage + apart
-        groups.setdefault((math.prod(shapes[i]), shapes[i], stage, apart), []).append(i)
+        own = {shapes[arg.node] for arg in graph.nodes[i].args if arg.node is not None}
+        shapes[i] = own.pop() if len(own) == 1 else np.broadcast_shapes(*own)
+        groups.setdefault((math.prod(shapes[i]), shapes[i]), []).append(i)
 
     needed, plan = {value.node for value in results}, []
     for _, nodes in sorted(groups.items(), reverse=True):
-        for segment in reversed(segments.divided(graph, nodes, needed)):
+        for segment in reversed(segments.divided(graph, nodes, needed, longest)):
             plan.append((segment, [i for i in segment if i in needed]))
             needed |= {arg.node for i in segment for arg in graph.nodes[i].args}
     return plan[::-1]
@@ -154,7 +155,11 @@ def _segment(
 ) -> dict[int, Array]:
     graph = writer.graph
     read = {arg.node for i in segment for arg in graph.nodes[i].args} - {None, *segment}
-    names = [*sorted(read), *dict.fromkeys(filter(None, map(writer.factor, segment)))]  # type: ignore[type-var]
+    hidden = [*filter(None, map(writer.factor, segment))]
+    hidden += [
+        (1, graph.dtypes[i]) for i in segment if graph.nodes[i].primitive in (lax.sqrt_p, lax.exp_p)
+    ]
+    names = [*sorted(read), *dict.fromkeys(hidden)]  # type: ignore[type-var]
 
     def fn(inputs: Sequence[Array]) -> list[Array]:
         own = dict(zip(names, inputs, strict=True))
@@ -163,14 +168,11 @@ def _segment(
         return [own[i] for i in kept]
 
     inputs = [env[name] if name in read else writer.hidden(*name) for name in names]  # type: ignore[misc]
-    found = segments.as_one_loop(fn, inputs, [graph.dtypes[i] for i in kept])
+    found = as_one_loop(fn, inputs, [graph.dtypes[i] for i in kept])
     return dict(zip(kept, found, strict=True))
 
 
-def _is_unvectorised(node: Node) -> bool:
-    return bool(node.params) and node.primitive.name in _UNVECTORISED
-
-
+@jax.jit
 def _log(x: Array) -> Array:
     """A float64 logarithm from arithmetic alone, so that its fusion can use vector instructions."""
     bits = lax.bitcast_convert_type(x, np.int64)
@@ -202,12 +204,6 @@ def _apply(node: Node, operands: list[Any]) -> Array:
 def _worth_storing(graph: Graph, order: list[int], results: list[Value]) -> set[int]:
     final = {value.node for value in results}
     uses = Counter(a for i in order for a in {arg.node for arg in graph.nodes[i].args})
-    apart = {
-        neighbour
-        for i in order
-        if graph.nodes[i].primitive and _is_unvectorised(graph.nodes[i])
-        for neighbour in (arg.node for arg in graph.nodes[i].args)
-    }
     behind: dict[int | None, set[int]] = {None: set()}
     stored = set()
     for i in order:
@@ -217,9 +213,7 @@ def _worth_storing(graph: Graph, order: list[int], results: list[Value]) -> set[
         repeats = uses[i] - 1 + 2 * (i in final)
         if node.primitive is None or (repeats and node.primitive.name not in _CHEAP):
             work = set()
-        elif graph.dtypes[i].kind == "f" and (
-            len(work) * repeats >= _WORTH_STORING or (i in apart and len(work) > 4)
-        ):
+        elif graph.dtypes[i].kind == "f" and len(work) * repeats >= _WORTH_STORING:
             stored.add(i)
             work = set()
         behind[i] = work

@@ -59,8 +59,6 @@ class Graph:
         self.products: dict[int, Product] = {}
         self.with_powers: dict[Powers, list[int]] = {}
         self.nonnegative: set[int] = set()
-        # Set when the graph must be written out as `segments`.
-        self.compact = False
         # Set when JAX's derivative of the function is not the derivative of its graph.
         self.has_custom_rules = False
 

@@ -189,7 +189,6 @@ def _inlined(graph: Graph, program: Any, ndim: int, args: list[np.ndarray]) -> l
     if (inner := program.graph) is None:
         raise Unsupported("an inner function without a graph")
     graph.has_custom_rules |= inner.has_custom_rules
-    graph.compact |= inner.compact
     lanes = np.broadcast_shapes(*(arg.shape[:ndim] for arg in args))
     args = [np.broadcast_to(arg, lanes + arg.shape[ndim:]) for arg in args]
     order = inner.needed([value for array in program.outputs for value in array.flat])

@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import logging
 import math
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -19,6 +20,8 @@ from jaxcis._numerics.lanes.graph import ZERO, Graph, Unsupported, Value, table
 from jaxcis._numerics.lanes.lowering import lower, require_numbers
 
 _log = logging.getLogger("jaxcis")
+# A graph that is kept for later calls may be differentiated by several threads.
+_growing = threading.RLock()
 
 # Compile time grows with the graph; past this size it outweighs the gain for most jobs.
 _MAX_NODES = 9000
@@ -39,6 +42,7 @@ class Program:
     graph: Graph | None = None
     inputs: Sequence[Any] = ()
     outputs: Sequence[np.ndarray] = ()
+    _derivatives: dict[Any, Program] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return f"Program({len(self.graph.nodes) if self.graph else 'no'} nodes)"
@@ -94,6 +98,15 @@ class Program:
         return partial, tuple(args[i] for i in active), args[count:]
 
     def _derived(
+        self, fn: Any, given: Any, out_types: Any, sweep: Any, active: Any, wanted: Any
+    ) -> Program:
+        name = (sweep, tuple(active), tuple(wanted))
+        with _growing:
+            if name not in self._derivatives:
+                self._derivatives[name] = self._swept(fn, given, out_types, sweep, active, wanted)
+        return self._derivatives[name]
+
+    def _swept(
         self, fn: Any, given: Any, out_types: Any, sweep: Any, active: Any, wanted: Any
     ) -> Program:
         in_types = [*self.in_types, *(jax.ShapeDtypeStruct(t.shape, t.dtype) for t in given)]

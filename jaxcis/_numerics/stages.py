@@ -1,0 +1,221 @@
+"""Compile a function in stages, so that its dearest part is compiled once for all its callers.
+
+A function marked with `stage` is an ordinary jitted one. But where a `staged` function calls it,
+that function is cut in three: what leads up to the call, the call, and the rest. Each part becomes
+a program of its own. The middle one is shared by every caller that gives it arrays of the same
+shapes, and all are compiled side by side, while Python goes on.
+"""
+
+from __future__ import annotations
+
+import contextvars
+import functools
+import threading
+import weakref
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, Literal, Var
+
+from jaxcis._numerics import compiling, threads
+from jaxcis._numerics.tracing import has_float64, is_traced
+
+_MARK = "stage"
+# For the traced code of each stage, its program on each device.
+_shared: weakref.WeakKeyDictionary[Any, dict[Any, Future[Any]]] = weakref.WeakKeyDictionary()
+_planning = threading.RLock()
+_preparing: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
+
+
+class _Part(NamedTuple):
+    program: Future[Any]
+    inputs: Sequence[Any]
+    outputs: Sequence[Var]
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    jaxpr: Jaxpr
+    consts: Sequence[Any]
+    parts: list[_Part]
+    results: Any
+
+
+def stage(static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit`, for a function whose first `static` arguments fix its code."""
+
+    def decorate(fn: Callable[..., Any]) -> Callable[..., Any]:
+        def marked(*args: Any) -> Any:
+            return fn(*args)
+
+        marked.__name__ = marked.__qualname__ = f"{_MARK}_{fn.__name__.lstrip('_')}"
+        jitted = jax.jit(marked, static_argnums=range(static))
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> Any:
+            # Its compilation need not wait until the rest of the caller has been traced.
+            if device := _preparing.get():
+                _program(jitted.trace(*args).jaxpr, marked.__name__, device)
+            return jitted(*args)
+
+        return call
+
+    return decorate
+
+
+def staged(static: int) -> Callable[[Callable[..., Any]], Staged]:
+    """For a function of concrete arrays, whose first `static` arguments fix its code."""
+    return functools.partial(Staged, static=static)
+
+
+class Staged:
+    def __init__(self, fn: Callable[..., Any], static: int) -> None:
+        self._fn, self._static, self._whole = fn, static, compiling.jit(static)(fn)
+        self._traced = jax.jit(fn, static_argnums=range(static))
+        # JAX's own cache of traces decides how long a plan is kept.
+        self._plans: weakref.WeakKeyDictionary[Any, dict[Any, _Plan]] = weakref.WeakKeyDictionary()
+        self._recent: weakref.WeakValueDictionary[Any, _Plan] = weakref.WeakValueDictionary()
+
+    def __call__(self, *args: Any) -> Any:
+        if (plan := self.prepare(*args)) is None:
+            return self._whole(*args)
+        jaxpr = plan.jaxpr
+        given = [*plan.consts, *jax.tree.leaves(args[self._static :])]
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
+
+        def read(var: Any) -> Any:
+            return _literal(var) if isinstance(var, Literal) else values[var]
+
+        # What passes between the parts may well be NaN or infinite in lanes that are not used.
+        with jax.debug_nans(False), jax.debug_infs(False):
+            for part in plan.parts:
+                found = part.program.result()(*map(read, part.inputs))
+                values.update(zip(part.outputs, found, strict=True))
+        return plan.results.unflatten(map(read, jaxpr.outvars))
+
+    def prepare(self, *args: Any) -> _Plan | None:
+        """Start to compile for arguments like these. None means that it must be done in one piece."""
+        if is_traced() or jax.config.jax_disable_jit or is_placed(args[self._static :]):
+            return None
+        device = _default_device()
+        leaves, structure = jax.tree.flatten(args[self._static :])
+        kinds = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
+        settings = (has_float64(), jax.config.jax_threefry_partitionable, device)
+        name = (args[: self._static], structure, kinds, settings)
+        with _planning:
+            self._recent[name] = plan = self._recent.get(name) or self._plan(args, device)
+        return plan
+
+    def _plan(self, args: Any, device: Any) -> _Plan:
+        token = _preparing.set(device)
+        try:
+            traced = self._traced.trace(*args)
+        finally:
+            _preparing.reset(token)
+        closed, plans = traced.jaxpr, self._plans.setdefault(traced.jaxpr, {})
+        if device not in plans:
+            parts = _compiled(closed.jaxpr, self._fn.__name__, device)
+            plans[device] = _Plan(closed.jaxpr, closed.consts, parts, traced.out_tree)
+        return plans[device]
+
+
+def is_placed(tree: Any) -> bool:
+    """Whether the caller has asked for the work on `tree` to be done off the default device."""
+    here = jax.sharding.SingleDeviceSharding(_default_device())
+    arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed)
+    return any(x.sharding != here for x in arrays) or not jax.sharding.get_abstract_mesh().empty
+
+
+def _default_device() -> Any:
+    chosen = jax.config.jax_default_device
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
+def _literal(var: Any) -> Any:
+    return np.asarray(var.val, var.aval.dtype)
+
+
+def _compiled(jaxpr: Jaxpr, name: str, device: Any) -> list[_Part]:
+    groups, parts = _grouped(jaxpr), []
+    for k, (eqn, *_) in enumerate(groups):
+        if _is_stage(eqn):
+            program = _program(eqn.params["jaxpr"], eqn.params["name"], device)
+            parts.append(_Part(program, eqn.invars, eqn.outvars))
+            continue
+        made = [var for eqn in groups[k] for var in eqn.outvars]
+        later = _read_by([eqn for group in groups[k + 1 :] for eqn in group], jaxpr.outvars)
+        own = set(made)
+        inputs = [var for var in _read_by(groups[k]) if var not in own]
+        outputs = [var for var in made if var in later]
+        piece = jaxpr.replace(
+            constvars=[], invars=inputs, outvars=outputs, eqns=groups[k], debug_info=_unknown(jaxpr)
+        )
+        call = functools.partial(jax.core.eval_jaxpr, piece, ())
+        parts.append(_Part(_start(call, name, inputs), inputs, outputs))
+    return parts
+
+
+def _program(closed: Any, name: str, device: Any) -> Future[Any]:
+    programs = _shared.setdefault(closed, {})
+    if device not in programs:
+        call = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
+        programs[device] = _start(call, name, closed.jaxpr.invars)
+    return programs[device]
+
+
+def _unknown(jaxpr: Jaxpr) -> Any:
+    return jaxpr.debug_info._replace(arg_names=None, result_paths=None)
+
+
+def _grouped(jaxpr: Jaxpr) -> list[list[Any]]:
+    """The equations that are needed, in groups: each stage alone, and what lies between two."""
+    live, needed = set(_read_by([], jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or live.intersection(eqn.outvars):
+            live.update(_read_by([eqn]))
+            needed.append(eqn)
+    # What leads up to a stage runs as soon as it can, and everything else at the very end.
+    depth: dict[Var, int] = {}
+    for eqn in reversed(needed):
+        waits = max((depth.get(var, 0) for var in _read_by([eqn])), default=0)
+        depth.update(dict.fromkeys(eqn.outvars, waits + _is_stage(eqn)))
+    leading: set[Var] = set()
+    rounds: list[tuple[list[Any], list[Any]]] = [
+        ([], []) for _ in range(max(depth.values(), default=0) + 1)
+    ]
+    for eqn in needed:
+        turn, staging = -1, _is_stage(eqn)
+        if staging or leading.intersection(eqn.outvars):
+            turn = depth[eqn.outvars[0]] - staging
+            leading.update(_read_by([eqn]))
+        rounds[turn][staging].insert(0, eqn)
+    return [group for rest, stages in rounds for group in (rest, *([x] for x in stages)) if group]
+
+
+def _is_stage(eqn: Any) -> bool:
+    return eqn.primitive.name in ("jit", "pjit") and eqn.params["name"].startswith(f"{_MARK}_")
+
+
+def _read_by(eqns: Sequence[Any], more: Sequence[Any] = ()) -> dict[Var, None]:
+    read = (*(var for eqn in eqns for var in eqn.invars), *more)
+    return dict.fromkeys(var for var in read if isinstance(var, Var))
+
+
+def _start(call: Callable[..., Any], name: str, inputs: Sequence[Any]) -> Future[Any]:
+    """Lowering runs Python, so only the compilation itself is left to another thread."""
+
+    def part(*args: Any) -> Any:
+        return call(*args)
+
+    part.__name__ = part.__qualname__ = name
+    kinds = [
+        jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype, weak_type=var.aval.weak_type)
+        for var in inputs
+    ]
+    with jax.core.eval_context(), compiling.quickly() as options:
+        lowered = jax.jit(part, compiler_options=dict(options)).lower(*kinds)
+    return threads.start(lowered.compile, "compile")
