@@ -18,6 +18,7 @@ from test_expectation import (
 )
 
 import jaxcis as cis
+from jaxcis._model.process import Process
 from jaxcis._sampling import kernels
 from jaxcis._sampling.last_step import _rule
 from jaxcis.paper import CIS, Resampling, sample, unguided_density
@@ -79,20 +80,17 @@ def test_sv_moments(options):
 
 def test_every_term_of_the_weight_is_needed(monkeypatch):
     """The terms are switched by a parameter, so that one compilation serves them all."""
-    switches = []
 
-    def drift(t, x, p):
-        switches.append(p)
-        return -x
+    def dynamics(process, params, usual=Process.dynamics):
+        return usual(process, params)._replace(horizon=params)
 
     def residual(kernel, model, t, x, step, gap):
-        model.drift(t, x)
-        return jnp.sum(
-            switches[-1] * jnp.stack(kernels.residual_terms(kernel, model, t, x, step, gap))
-        )
+        terms = kernels.residual_terms(kernel, model, t, x, step, gap)
+        return jnp.sum(model.horizon * jnp.stack(terms))
 
+    monkeypatch.setattr(Process, "dynamics", dynamics)
     monkeypatch.setattr(kernels, "residual", residual)
-    sde = cis.SDE(drift, lambda t, x, p: jnp.sqrt(1 + x * x / 4))
+    sde = cis.SDE(lambda t, x, p: -x, lambda t, x, p: jnp.sqrt(1 + x * x / 4))
     truth = np.array([1, np.exp(-0.5), 4 / 7 + 3 / 7 * np.exp(-0.875)])
 
     def powers(x):

@@ -146,8 +146,8 @@ class Allocation:
             ]
         rows, parts, errors = zip(*classes, strict=True)
         order = np.argsort(np.concatenate(rows))
-        found = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
-        return Outcome(*found, tuple(zip(rows, errors, strict=True)))
+        densities, score = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
+        return Outcome(densities, score, tuple(zip(rows, errors, strict=True)))
 
     def anticipate(self) -> None:
         """Start to compile what a run on one leg needs, and return before that is done."""

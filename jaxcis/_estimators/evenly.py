@@ -76,4 +76,4 @@ def _laid_out(score: np.ndarray, params: Any, transitions: Any) -> Any:
     shapes = [*map(np.shape, jax.tree.leaves(params)), *(x.shape[1:] for x in transitions)]
     parts = np.split(score, np.cumsum([np.prod(each, dtype=int) for each in shapes])[:-1], axis=1)
     leaves = (part.reshape(len(score), *each) for part, each in zip(parts, shapes, strict=True))
-    return jax.tree.structure((params, transitions)).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure((params, transitions)), leaves)

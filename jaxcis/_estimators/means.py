@@ -176,7 +176,8 @@ def _walked(
     """`_sums` of the units at `address`, by way of the programs that all calls share."""
     method: Any = job.method
     shared = (initial.t0, intervals(initial), initial.x, 0 * initial.x)
-    units = walks.Units(*(np.repeat(np.asarray(x)[None], len(address), 0) for x in shared), address)
+    t, durations, x, shift = (np.repeat(np.asarray(x)[None], len(address), 0) for x in shared)
+    units = walks.Units(t, durations, x, shift, address)
     found = [
         _read(method.refined(1, 1.0), f, initial.x, state[:3], row)
         for state, row in walks.walk(method, job.law, initial.params, key, units, unit)

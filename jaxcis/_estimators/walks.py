@@ -39,7 +39,7 @@ class Units(NamedTuple):
     shift: np.ndarray
     """What is added to the step of every leg, in free coordinates, after it has been drawn."""
     address: np.ndarray
-    """(units, 3): the replicate, the unit's first path in it, and its size, which is 0 in padding."""
+    """(units, 3): the replicate, the unit's first path in it, and its size, or 0 in padding."""
 
 
 class Walk(NamedTuple):

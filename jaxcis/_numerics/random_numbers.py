@@ -9,16 +9,20 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcis._numerics import sobol
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.special import normal_quantile
 
 MAX_REPLICATE = 1024
+_DIM_BITS = sobol.DIMS.bit_length() - 1
 THREEFRY = "threefry2x32"
 
 
@@ -79,10 +83,13 @@ def normals(stream: Stream, first_dim: Any, count: int, dtype: Any) -> Array:
     """Standard normals along a new last axis, of opposite sign for twins."""
     # Dropping the bits that the dtype cannot hold keeps the argument inside (-1, 1).
     kept = min(32, jnp.finfo(dtype).nmant)
-    sign = math.sqrt(2) * (1 - 2 * (stream.index & 1).astype(dtype))
-    dims = first_dim + jnp.arange(count, dtype=jnp.int32).reshape(-1, *[1] * sign.ndim)
-    cell = (_bits(stream, dims) >> (32 - kept)).astype(dtype)
-    return jnp.moveaxis(sign * lax.erf_inv((cell + 0.5) * 2.0 ** (1 - kept) - 1), 0, -1)
+    dims = first_dim + jnp.arange(count, dtype=jnp.int32).reshape(-1, *[1] * stream.index.ndim)
+
+    def normal(bits: Array, index: Array) -> Array:
+        centred = ((bits >> (32 - kept)).astype(dtype) - (2.0 ** (kept - 1) - 0.5)) * 2.0**-kept
+        return normal_quantile(jnp.where(index & 1 == 1, -centred, centred))
+
+    return jnp.moveaxis(_on_lanes(normal, _bits(stream, dims), stream.index), 0, -1)
 
 
 def exponential(stream: Stream, dtype: Any) -> Array:
@@ -92,10 +99,14 @@ def exponential(stream: Stream, dtype: Any) -> Array:
 
 def lifetime(stream: Stream, dtype: Any) -> Array:
     """A uniform, stratified so that the paths below a threshold form a whole Sobol block."""
-    shuffle, jitter = _words(stream, jnp.uint32(1 << 30))
-    pairs = jnp.maximum(stream.size >> 1, 1)
-    place = ((stream.index >> 1) ^ shuffle) & (pairs - 1)
-    return (place.astype(dtype) + _fraction(jitter, dtype)) / pairs.astype(dtype)
+
+    def draw(stream: Stream) -> Array:
+        shuffle, jitter = _words(stream, jnp.uint32(1 << 30))
+        pairs = jnp.maximum(stream.size >> 1, 1)
+        place = ((stream.index >> 1) ^ shuffle) & (pairs - 1)
+        return (place.astype(dtype) + _fraction(jitter, dtype)) / pairs.astype(dtype)
+
+    return _on_lanes(draw, stream)
 
 
 def fatten(normal: Array, strength: Any) -> tuple[Array, Array]:
@@ -116,17 +127,26 @@ def _fraction(bits: Array, dtype: Any) -> Array:
 
 def _bits(stream: Stream, dim: Any) -> Array:
     """Coordinate `dim` of each path's point, scrambled by a hash after Laine and Karras."""
-    dim = jnp.asarray(dim).astype(jnp.uint32)
-    scramble, shift = _words(stream, dim)
-    # Later coordinates reuse the first ones, shuffled and scrambled afresh.
-    cycle = dim // sobol.DIMS
-    pair = jnp.where(cycle == 0, stream.index >> 1, _shuffled(stream, _mix(stream.seed_a + cycle)))
-    place = pair * sobol.DIMS + dim % sobol.DIMS
+    place, scramble, shift = _on_lanes(_addressed, stream, jnp.asarray(dim).astype(jnp.uint32))
     # With the digits reversed, carries flip each digit as a function of the coarser ones only.
     x = jnp.asarray(_sobol_reversed()).at[place].get(mode="promise_in_bounds") + scramble
     for even in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
         x ^= x * np.uint32(even)
     return _reverse(x) ^ shift
+
+
+def _addressed(stream: Stream, dim: Array) -> tuple[Array, Array, Array]:
+    """The entry of the table of Sobol points, and two words with which to scramble it."""
+    # Later coordinates reuse the first ones, shuffled and scrambled afresh.
+    cycle = dim >> _DIM_BITS
+    pair = jnp.where(cycle == 0, stream.index >> 1, _shuffled(stream, _mix(stream.seed_a + cycle)))
+    return pair << _DIM_BITS | dim & (sobol.DIMS - 1), *_words(stream, dim)
+
+
+def _on_lanes(fn: Callable[..., Any], *args: Any) -> Any:
+    """`fn` of arrays that broadcast. Next to a look-up in a table, XLA would not vectorise it."""
+    ndim = max(x.ndim for x in jax.tree.leaves(args))
+    return lanewise(fn, ndim)(*jax.tree.map(lambda x: x[(None,) * (ndim - x.ndim)], args))
 
 
 def _shuffled(stream: Stream, word: Array) -> Array:

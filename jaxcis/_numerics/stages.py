@@ -22,7 +22,7 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcis._numerics import compiling, threads
-from jaxcis._numerics.tracing import has_float64, is_traced
+from jaxcis._numerics.tracing import has_float64, is_traced, setting
 
 _MARK = "stage"
 # For the traced code of each stage, its program on each device.
@@ -98,13 +98,13 @@ class Staged:
         return plan.results.unflatten(map(read, jaxpr.outvars))
 
     def prepare(self, *args: Any) -> _Plan | None:
-        """Start to compile for arguments like these. None means that it must be done in one piece."""
-        if is_traced() or jax.config.jax_disable_jit or is_placed(args[self._static :]):
+        """Start to compile for arguments like these. None means that they cannot be staged."""
+        if is_traced() or setting("jax_disable_jit") or is_placed(args[self._static :]):
             return None
         device = _default_device()
         leaves, structure = jax.tree.flatten(args[self._static :])
         kinds = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-        settings = (has_float64(), jax.config.jax_threefry_partitionable, device)
+        settings = (has_float64(), setting("jax_threefry_partitionable"), device)
         name = (args[: self._static], structure, kinds, settings)
         with _planning:
             self._recent[name] = plan = self._recent.get(name) or self._plan(args, device)
@@ -131,7 +131,7 @@ def is_placed(tree: Any) -> bool:
 
 
 def _default_device() -> Any:
-    chosen = jax.config.jax_default_device
+    chosen = setting("jax_default_device")
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

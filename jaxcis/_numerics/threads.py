@@ -1,4 +1,4 @@
-"""Compile, or run compiled code, on several cores. XLA does either without holding Python's lock."""
+"""Compile, or run compiled code, on several cores. XLA does both without Python's lock."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcis._numerics.tracing import has_float64, precision
+from jaxcis._numerics.tracing import has_float64, precision, setting
 
 # With more threads than this, they would mostly wait for Python.
 _MOST = 16
@@ -25,7 +25,7 @@ def cores() -> int:
 
 def start(call: Callable[[], Any], purpose: str) -> Future[Any]:
     """Begin `call` on one of the threads kept for that purpose, with the caller's settings."""
-    wide, device, errors = has_float64(), jax.config.jax_default_device, np.geterr()
+    wide, device, errors = has_float64(), setting("jax_default_device"), np.geterr()
 
     def run() -> Any:
         with precision(wide), jax.default_device(device), np.errstate(**errors):
@@ -36,7 +36,7 @@ def start(call: Callable[[], Any], purpose: str) -> Future[Any]:
 
 def side_by_side(calls: Iterable[Callable[[], Any]]) -> Iterator[Any]:
     """The results of `calls`, in order. Few wait their turn, so an interruption ends them soon."""
-    if jax.config.jax_disable_jit:
+    if setting("jax_disable_jit"):
         yield from (call() for call in calls)
         return
     waiting: collections.deque[Future[Any]] = collections.deque()

@@ -52,6 +52,11 @@ def values_now(tree: Any) -> Any:
     return seen[0] if seen and is_concrete(seen[0]) else None
 
 
+def setting(name: str) -> Any:
+    """One of JAX's options, as it stands in this thread."""
+    return getattr(jax.config, name)
+
+
 def has_float64() -> bool:
     return jax.dtypes.canonicalize_dtype(float) == np.float64
 

@@ -179,7 +179,7 @@ def _in_batches(
         leaves, structure = jax.tree.flatten(tree)
         # A weak type would tell two callers apart.
         each = [pieces(x.astype(x.dtype), mode) for x in leaves]
-        return [structure.unflatten(x[k] for x in each) for k in range(-(-count // size))]
+        return [jax.tree.unflatten(structure, piece) for piece in zip(*each, strict=True)]
 
     def run(inputs: Any, stream: random_numbers.Stream) -> tuple[Array, Weights]:
         schedule = _schedule(scheme.clock, transitions.x.shape[1], transitions.x.dtype, stream)

@@ -47,7 +47,7 @@ class Ends(NamedTuple):
     """Where paths are at each output time. The axes are (columns, times, paths)."""
 
     weights: Weights
-    atoms: Array
+    atoms: Any
     """The weight on each absorbing wall, along a last axis."""
 
     @property

@@ -69,8 +69,9 @@ def run_packed(
 
     def unpacked(inputs: Any) -> Any:
         parts, rest = dict(zip(own, jnp.split(inputs[0], cuts), strict=True)), inputs[1]
-        return structure.unflatten(
-            parts[i].reshape(x.shape[1:]) if i in own else rest[i] for i, x in enumerate(leaves)
+        return jax.tree.unflatten(
+            structure,
+            [parts[i].reshape(x.shape[1:]) if i in own else rest[i] for i, x in enumerate(leaves)],
         )
 
     rest = {i: leaf for i, leaf in enumerate(leaves) if i not in own}

@@ -139,7 +139,7 @@ def draw_pinned(
 
 
 def free_legs(t: Any, durations: Any, count: int, dim: int) -> FreeLegs:
-    """`count` legs in each of the intervals `durations`, of shape (columns, intervals), from `t`."""
+    """`count` legs in each of the intervals from `t` on. `durations` is (columns, intervals)."""
     xp, dtype = np if is_concrete((t, durations)) else jnp, durations.dtype
     number = np.arange(count * durations.shape[1], dtype=np.int32)[None]
     starts = t[:, None] + xp.pad(xp.cumsum(durations[:, :-1], axis=1), ((0, 0), (1, 0)))
@@ -212,7 +212,7 @@ def _scan_rows(step: Callable[[Any, Any], Any], state: Any, inputs: Any) -> Any:
 
 
 def _adapted(rate: Array, leg: FreeLegs, clock: _Clock) -> tuple[Array, _Clock]:
-    """A leg's length, given the pace at its start and that those after it must fill the interval."""
+    """A leg's length, given the pace at its start and that the later ones fill the interval."""
     mean, left, after = leg.span / leg.among, leg.span - clock.used, leg.after
     # The path's past says what pace is usual. At first, any that so few legs could cope with is.
     fresh = clock.time == 0

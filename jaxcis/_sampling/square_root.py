@@ -81,7 +81,9 @@ def kernel(
     return log_density + log_factor + _log_mixture(gap * cov, deviation, given.mixing, given.tilt)
 
 
-def sides(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> dict[int, list[Side]]:
+def sides(
+    model: Dynamics, t: Array, x: Array, step: Array, gap: Array, exact: bool = False
+) -> dict[int, list[Side]]:
     half, margins = t + gap / 2, walls.margins(model, t, x, gap)
     before, after = walls.distances(model, x), walls.distances(model, x + step)
     changes, middle, arcs = walls.changes(model, x, step), {}, {}
@@ -100,10 +102,9 @@ def sides(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> dict[
     ]
     noises = [_noises(model, half, point) for point in points]
     limits, found = walls.limits(model, t + gap, x + step), {}
-    excess, unevenness = (
-        _excess(model, half, points[1], limits),
-        _unevenness(model, t, walls.just_inside(model, t, x, gap)),
-    )
+    excess = _excess(model, half, points[1], limits)
+    # For an affine model this is zero, as the squeezes are, and to compute it adds only rounding.
+    unevenness = 0 * x if exact else _unevenness(model, t, walls.just_inside(model, t, x, gap))
     for i, at in walls.distances(model, points[1]).items():
         # Simpson's rule for the length of the move in local standard deviations.
         first, centre, last = (jax.lax.rsqrt(each[i]) for each in noises)
@@ -152,15 +153,15 @@ def walled_move(
 ) -> tuple[Array, Others | None]:
     """The log-kernel of the coordinates with walls, and what their move means for any others."""
     changes, total = walls.changes(model, x, step), jnp.zeros_like(gap)
-    squeezes, ends = slopes(model, t, x, gap), (x, x + step)
+    squeezes, ends = {} if exact else slopes(model, t, x, gap), (x, x + step)
     averages: walls.Distances = {}
     spreads: dict[int, Any] = {}
-    for i, own in sides(model, t, x, step, gap).items():
+    for i, own in sides(model, t, x, step, gap, exact).items():
         places = zip(*(walls.distances(model, z)[i] for z in ends), strict=True)
         logs = zip(*(walls.log_distances(model.walls[i], z[i]) for z in ends), strict=True)
         each = zip(own, places, logs, changes[i], strict=True)
         found = [_side_move(*one, gap, exact) for one in each]
-        total += squeezes[i][0] + sum(side[0] for side in found)
+        total += (0 if exact else squeezes[i][0]) + sum(side[0] for side in found)
         averages[i], spreads[i] = [side[1] for side in found], sum(side[2] for side in found)
         if len(own) > 1:
             # Conditioning divides by the density of the pair's sum, which is nearly Gaussian.

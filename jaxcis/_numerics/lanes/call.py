@@ -107,6 +107,7 @@ def often(fn: Callable[..., Array], static: Hashable, *args: Any) -> Array:
     It is traced once for each `static`. If it is short, it is `simplified` too.
     """
     leaves, structure = jax.tree.flatten(args)
+    leaves = [jnp.asarray(leaf) for leaf in leaves]
     if meshes.mesh_of(leaves).empty:
         types = tuple(jax.typeof(leaf) for leaf in leaves)
         if program := _short_program(fn, static, structure, types, has_float64()):

@@ -1,6 +1,6 @@
 """Write a scalar graph out as JAX operations on lane vectors.
 
-On a CPU the graph is cut into `segments`, each of which becomes one loop. Where that cannot be done,
+On a CPU the graph is cut into `segments`, each of which becomes one loop. Where that fails,
 XLA fuses the operations itself. Its fusions have one output each, and recompute whatever cheap work
 they share, which in a gradient grows exponentially with depth. A result that XLA thinks expensive
 is stored instead, so shared values with much work behind them are divided by a one that the
@@ -31,7 +31,7 @@ _CHEAP |= {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not"}
 # Repeating this many cheap operations costs about as much as storing one value.
 _WORTH_STORING = 24
 # A graph with fewer nodes is a loop or two anyway.
-_SMALL = 60
+_SMALL = 36
 # XLA's newer code generator repeats the work of longer segments than the first, many times over.
 _SEGMENT, _LONGEST = 900, 5000
 
@@ -53,7 +53,7 @@ def emit(program: Program, args: Sequence[Array], lanes: tuple[int, ...], cpu: b
     }
     # The operands of one reduction may not mix float widths.
     widths = {graph.dtypes[i] for i in order if graph.dtypes[i].kind == "f"}
-    if cpu and len(order) >= _SMALL and len(widths) == 1 and compiling.has_segments():
+    if cpu and len(order) >= _SMALL and len(widths) <= 1 and compiling.has_segments():
         plan = _plan(graph, order, results, env, _SEGMENT)
         # A gradient reads most of its values again at the end, and so has no good place for a cut.
         if compiling.is_older_generator() and sum(len(each) < _SEGMENT / 2 for each, _ in plan) > 2:
@@ -111,12 +111,12 @@ class _Writer:
                 )
                 if alone and own.size >= other.size and inner.args[1].node in env:
                     return lax.div(other, _read(env, inner.args[1], dtype))
-        if node.primitive is lax.exp_p and (known := self.graph.products.get(i)):
+        known = self.graph.products.get(i) if node.primitive is lax.exp_p else None
+        if known and (earlier := known.powers[0][0]) in env:
             # It is the reciprocal of an earlier exponential, and a division is the cheaper.
-            if (other := known.powers[0][0]) in env and env[other].shape == operands[0].shape:
-                return lax.div(np.ones((), dtype), env[other] * self.constant((1, dtype), env))
+            return lax.div(np.ones((), dtype), env[earlier] * self.constant((1, dtype), env))
         if self.cpu and node.primitive is lax.sqrt_p and dtype == np.float64:
-            # XLA would turn a division by it into an rsqrt, which keeps a loop from being vectorised.
+            # XLA would turn a division by it into an rsqrt, which no loop can vectorise.
             return lax.mul(_apply(node, operands), self.constant((1, dtype), env))
         if self.cpu and node.primitive is lax.log_p and dtype == np.float64:
             return _log(*operands)
