@@ -6,6 +6,7 @@ from jaxcis import _interrupt  # noqa: F401  (first, for Ctrl-C during the slow 
 from jaxcis import _version, baselines, bayes, models, paper, plot, results
 from jaxcis._analysis.comparison import compare
 from jaxcis._analysis.fit import fit
+from jaxcis._analysis.fit_many import fit_many
 from jaxcis._analysis.result import Fit
 from jaxcis._data.observations import Data
 from jaxcis._data.reader.read import read_data
@@ -34,6 +35,7 @@ __all__ = [
     "density",
     "expectation",
     "fit",
+    "fit_many",
     "log_likelihood",
     "models",
     "paper",

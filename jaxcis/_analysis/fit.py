@@ -4,28 +4,21 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxcis._analysis.result import Fit, fit_of
 from jaxcis._common import progress
 from jaxcis._common.arguments import as_key, positive_integer
 from jaxcis._data.observations import as_transitions
-from jaxcis._fitting.maximum import maximise
+from jaxcis._fitting.solve import MAX_POINTS, judged, solve
 from jaxcis._fitting.state import FitState, Solution
-from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._model.process import Params
-from jaxcis._model.sde import SDE, process_of
+from jaxcis._model.sde import SDE
 from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import (
-    advised_for,
-    as_documented,
-    remedies_of,
     warn,
 )
 from jaxcis._numerics.tracing import float64
-
-MAX_POINTS = 60_000_000
 
 
 def fit(
@@ -94,10 +87,9 @@ def fit(
     key, limit = as_key(key), positive_integer(max_points, "max_points")
     with float64(), progress.shown():
         data, devices = as_transitions(times, values), as_devices(devices)
-        likelihood = TransitionLikelihood.of(sde, data, init, fixed, fitting=not devices)
-        found = maximise(likelihood, key, optimizer, limit, devices)
-        value = as_documented(advised_for(found.log_likelihood, process_of(sde), np.float64))
-        faults = found.faults(likelihood.space.names, remedies_of(value))
+        found = solve(sde, data, init, fixed, key, optimizer, limit, devices)
+        likelihood = found.surface.likelihood
+        value, faults = judged(sde, likelihood.space, found)
         point = found.optimum.point
         state = FitState(
             name=sde.name,
@@ -107,7 +99,7 @@ def fit(
             x=point.x,
             mc_error=found.mc_error,
             logs=point.terms,
-            score_products=point.scores.T @ point.scores,
+            score_products=point.outer,
             key=key,
             settings={"max_points": limit, "custom_optimizer": bool(optimizer)},
             sde=sde,

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from jaxcis._analysis.bootstrap import Bootstrap, bootstrap
 from jaxcis._analysis.euler import EulerFit, euler, signed
 from jaxcis._analysis.forecast import Forecast, forecast
 from jaxcis._analysis.profile import Profile, profile
@@ -23,6 +24,7 @@ from jaxcis._fitting import storage
 from jaxcis._fitting.state import FitState, Solution, require_same_data
 from jaxcis._model.parameters import from_free, to_free
 from jaxcis._model.sde import SDE
+from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import Estimate
 from jaxcis._numerics.tracing import float64
 
@@ -321,6 +323,47 @@ class Fit(Shown):
         with float64():
             key = self._state.key_for(key, 1)
             return forecast(self._state, horizons, probabilities, series, count, key)
+
+    def bootstrap(
+        self, num_samples: int = 399, *, key: Array | None = None, devices: Any = None
+    ) -> Bootstrap:
+        """Measure the bias of the estimates by refitting series simulated from the fitted model.
+
+        A speed of mean reversion is overestimated unless the series spans many half-lives. The
+        simulated series have the times and the first values of the data. They come from
+        `jaxcis.simulate`, and so have its small discretisation error.
+
+        Args:
+            num_samples: The number of simulated data sets, all of which are fitted at once.
+            key: A JAX random key. By default it follows from the fit's own.
+            devices: A list of JAX devices to spread the refits over.
+
+        Returns:
+            A `jaxcis.results.Bootstrap`, with corrected estimates and intervals.
+
+        Raises:
+            ValueError: If the fit has not converged, or the fitted model cannot be simulated.
+
+        Warns:
+            AccuracyWarning: If the result is not `ok`.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> data = cis.read_data("treasury", dt="1/12")
+            >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
+            >>> bool(fit.bootstrap(199).corrected["kappa"] < fit.params["kappa"])
+            True
+        """
+        count = positive_integer(num_samples, "num_samples")
+        if not self.converged:
+            raise ValueError(
+                "This fit has not converged, so there is no model to simulate from. Its warnings "
+                "say why."
+            )
+        with float64():
+            key, errors = self._state.key_for(key, 2), _errors(self, False)
+            return bootstrap(self._state, errors, count, key, as_devices(devices))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to a JSON file, from which `Fit.load` restores it.

@@ -20,10 +20,11 @@ from jaxcis._checks.inputs import is_impossible
 from jaxcis._checks.limits import away_from_walls, check_walls, most_doubtful_time
 from jaxcis._checks.rounding import MAX_ROUNDING, Rounded, rounding_error
 from jaxcis._model.process import Dynamics, Params, Process
+from jaxcis._montecarlo.batching import in_batches
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._numerics import compiling, linalg
 from jaxcis._numerics.discontinuities import BRANCHING, primitives_of
-from jaxcis._numerics.stages import is_placed
+from jaxcis._numerics.stages import is_placed, staged
 from jaxcis._numerics.tracing import is_concrete, namespace
 from jaxcis._sampling.transitions import Transition, in_free_coordinates
 
@@ -90,6 +91,31 @@ def inspect(
             for rows in np.split(np.arange(count), range(width, count, width))
         ]
     return ModelChecks(*(np.concatenate(each)[:count] for each in zip(*parts, strict=True)))
+
+
+def inspect_each(
+    process: Process, params: Params, transitions: Transition, sizes: np.ndarray
+) -> ModelChecks:
+    """`inspect` of pinned transitions in series of these `sizes`, each with its own `params`."""
+    width, ends = _WIDTHS[2], np.cumsum(sizes)
+    owners = np.repeat(np.arange(len(sizes)), -(-sizes // width))
+    # Each series is cut into pieces of one width, and its last piece starts over at its beginning.
+    along = (np.arange(len(owners)) - np.searchsorted(owners, owners))[:, None] * width
+    along = along + np.arange(width)
+    index = (ends - sizes)[owners, None] + along % sizes[owners, None]
+
+    def run(ids: np.ndarray, _: int) -> ModelChecks:
+        own = jax.tree.map(lambda x: x[owners[ids]], params)
+        return jax.device_get(_inspect_pieces(process, own, transitions.take(index[ids])))
+
+    found = in_batches(run, len(owners), _WIDTHS[-1] // width, staged=True)
+    return ModelChecks(*(each[along < sizes[owners, None]] for each in found))
+
+
+@staged(1)
+def _inspect_pieces(process: Process, params: Params, pieces: Transition) -> ModelChecks:
+    code = (process, True if process.boundaries else None, True, True)
+    return jax.vmap(lambda *own: _inspect(*code, *own, _EXACT))(params, pieces)
 
 
 @compiling.jit(3, brief=True)

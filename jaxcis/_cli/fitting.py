@@ -1,6 +1,7 @@
 """`jaxcis fit` and `jaxcis compare`."""
 
 import dataclasses
+import functools
 import logging
 import math
 import os
@@ -14,10 +15,12 @@ import typer
 
 import jaxcis
 from jaxcis._analysis.fit import MAX_POINTS
+from jaxcis._analysis.fits import Fits
 from jaxcis._analysis.result import Fit, describe, fit_report, state_of
 from jaxcis._cli import shell
+from jaxcis._cli.each import Table, write_csv
 from jaxcis._common.report import report_of
-from jaxcis._data.observations import Data, as_transitions
+from jaxcis._data.observations import Data, as_transitions, notes_on
 from jaxcis._data.reader.options import Options
 from jaxcis._data.reader.read import read_file
 from jaxcis._experiments.lookup import find_model, model_file
@@ -113,7 +116,8 @@ def fit(
     max_points: MaxPoints = MAX_POINTS,
     json: shell.Json = False,
     output: Annotated[
-        str | None, typer.Option(metavar="FILE", help="Save the fit as JSON, for Fit.load.")
+        str | None,
+        typer.Option(metavar="FILE", help="Save the fit as JSON, or with --each the table as CSV."),
     ] = None,
     plot: Annotated[
         str | None, typer.Option(metavar="FILE", help="Draw a sheet of checks: png, pdf or svg.")
@@ -127,12 +131,31 @@ def fit(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    each: Annotated[
+        str | None,
+        typer.Option(
+            metavar="WHAT", help="Fit every 'series' of a panel, or every 'column', apart."
+        ),
+    ] = None,
 ) -> int:
     """Fit a diffusion to a series by its exact likelihood."""
     start, fixed = _pairs(init, "--init"), _pairs(fix, "--fix")
     if plot is not None and os.path.splitext(plot)[1].lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg; got {plot!r}.")
     shell.check_outputs([output, plot], [file, model_file(model)])
+    if each is not None:
+        _check_each(each, plot)
+        with shell.working(no_cache) as notes:
+            sde, options = find_model(model), (time, columns, series, dt, date_order, decimal)
+            data = _read(file, *options, encoding, sheet, apart=each == "column")
+            fits = _fit_each(sde, data, each == "column", seed, start, fixed, max_points)
+            if output is not None:
+                with unwinding():
+                    write_csv(fits, output)
+        table = Table(fits, tuple(dict.fromkeys(_with_flags([*fits.warnings, *notes]))))
+        above = [f"Data: {data.source}", *notes_on(data)]
+        shell.print_json(table.document()) if json else shell.print_text(table.text(above))
+        return 0 if fits.converged.all() else shell.NOT_CONVERGED
     with shell.working(no_cache) as notes:
         sde = find_model(model)
         data = _read(file, time, columns, series, dt, date_order, decimal, encoding, sheet)
@@ -204,9 +227,36 @@ def compare(
     return max(result.status for result in results.values())
 
 
-def _read(file: str, *flags: Any) -> Data:
+def _check_each(each: str, plot: str | None) -> None:
+    if each not in ("series", "column"):
+        raise ValueError(f"--each takes 'series' or 'column'; got {each!r}.")
+    if plot is not None:
+        raise ValueError("--plot draws a single fit. Leave out --plot or --each.")
+
+
+def _fit_each(
+    sde: SDE, data: Data, columns: bool, seed: int, init: Any, fixed: Any, max_points: int
+) -> Fits:
+    if not columns and data.series is None:
+        raise ValueError(
+            "--each series needs --series COLUMN, to say which rows belong together. For a file "
+            "with a column for each series, give --each column."
+        )
+    start = None
+    if sde.guess is None:
+        start = _start(sde, data, init, fixed)
+    elif init:
+        sde = dataclasses.replace(sde, guess=functools.partial(_amended, sde.guess, init))
+    options: Any = {"init": start, "fixed": fixed, "columns": columns, "max_points": max_points}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AccuracyWarning)  # the table lists them itself
+        found = jaxcis.fit_many(sde, data, key=shell.key_of(seed), **options)
+    return dataclasses.replace(found, messages=tuple(tuple(_with_flags(m)) for m in found.messages))
+
+
+def _read(file: str, *flags: Any, apart: bool = False) -> Data:
     _log.info("Reading %s", file)
-    return read_file(file, Options(*flags), "command")
+    return read_file(file, Options(*flags), "command", apart)
 
 
 def _with_flags(notes: Iterable[str]) -> list[str]:
@@ -261,7 +311,11 @@ def _start(sde: SDE, data: Data, init: dict[str, Any], fixed: dict[str, Any]) ->
     if not init:
         return None
     moves = as_transitions(data)
-    space = ParameterSpace.of(sde.guess(moves.x, moves.y, moves.dt), None)
+    return _amended(sde.guess, init, moves.x, moves.y, moves.dt)
+
+
+def _amended(guess: Any, init: dict[str, Any], *moves: np.ndarray) -> Any:
+    space = ParameterSpace.of(guess(*moves), None)
     full = space.full.copy()
     for name, value in init.items():
         match = [n == name or n.startswith((f"{name}[", f"{name}.")) for n in space.all_names]

@@ -142,15 +142,30 @@ def as_transitions(times: Any, values: Any = None) -> ObservedTransitions:
     Takes times (numbers, dates or one constant step) with values of shape `(n,)` or `(n, d)`; a
     pandas object indexed by time; a `Data`; or a list of arrays or pandas objects for a panel.
     """
+    return _pair_up(as_data(times, values))
+
+
+def as_data(times: Any, values: Any = None) -> Data:
+    """A checked `Data`, from anything that `as_transitions` takes."""
     if isinstance(times, Data) and values is None:
-        return _pair_up(_revalidated(times))
+        return _revalidated(times)
     if isinstance(values, Data) and times is None:
-        return _pair_up(_revalidated(values))
+        return _revalidated(values)
     if isinstance(times, Data) or isinstance(values, Data):
         raise ValueError("A Data holds both times and values: pass it alone.")
     if values is None:
         times, values = None, times
-    return _pair_up(_from_arrays(times, values))
+    return _from_arrays(times, values)
+
+
+def part_of(data: Data, index: np.ndarray, column: int | None) -> ObservedTransitions:
+    """The transitions in some rows of one series of checked `data`: in one column, or in all."""
+    values, columns = data.values[index].reshape(len(index), -1), data.columns
+    if column is not None:
+        values, columns = values[:, [column]], columns[column : column + 1]
+    rows = replace(_rows_of(data).take(index), ids=np.zeros(len(index), np.int64), names=())
+    own = {"times": data.times[index], "values": values, "series": None, "columns": columns}
+    return _pair_up(replace(data, **own, _rows=rows))
 
 
 def make_data(
@@ -198,6 +213,13 @@ def reworded(data: Data, reword: Callable[[str], str]) -> Data:
     rows = _rows_of(data)
     rows = replace(rows, notes=tuple(map(reword, rows.notes)))
     return replace(data, warnings=tuple(map(reword, data.warnings)), _rows=rows)
+
+
+def notes_on(data: Data) -> list[str]:
+    """The unit of time, and the choices that were made in reading."""
+    rows = _rows_of(data)
+    spacing = "" if rows.step is None else f": rows equally spaced by dt = {rows.step:.6g}"
+    return [f"Time in {data.time_unit or 'the unit given'}{spacing}.", *rows.notes]
 
 
 def _rows_of(data: Data) -> Rows:

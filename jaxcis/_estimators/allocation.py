@@ -30,7 +30,7 @@ from jaxcis._numerics.stages import staged
 from jaxcis._numerics.tracing import shared
 from jaxcis._sampling.bridge import Batch, has_few
 from jaxcis._sampling.reference import cut
-from jaxcis._sampling.transitions import Transition
+from jaxcis._sampling.transitions import PerTransition, Transition, params_at
 from jaxcis._sampling.weights import Weights
 
 # Units whose results wait on the host at one time.
@@ -43,7 +43,8 @@ class Job:
     """What fixes the compiled code, but for whether there are legs and a mixture.
 
     With `unpack`, the parameters are a pair (vector, constants), `unpack(vector, constants)` is the
-    model's pytree, and each transition's gradient in the vector is estimated too.
+    model's pytree, and each transition's gradient in the vector is estimated too. The two may have
+    a first axis of transitions.
     """
 
     method: Method
@@ -67,11 +68,17 @@ class Job:
 
     def batched(self, params: Any) -> Job:
         """This job, by way of the shared programs if they suit it."""
-        model = params if self.unpack is None else params[1]
+        model = params if self.unpack is None else np.atleast_2d(params[1])[0]
         if self.devices or (self.unpack and not has_few(model)):
             return self
         batch = Batch(batch_size(), self.unpack is not None)
         return dataclasses.replace(self, method=dataclasses.replace(self.method, batch=batch))
+
+    def for_rows(self, params: Any, rows: np.ndarray) -> Any:
+        """The parameters as a call takes them, if its units belong to these transitions."""
+        if self.unpack is None:
+            return params
+        return tuple(x[rows] if x.ndim > 1 else np.tile(x, (len(rows), 1)) for x in params)
 
     def units(self, legs: int) -> int:
         """How many one call takes, if each has so many legs."""
@@ -89,13 +96,20 @@ class Outcome(NamedTuple):
     """For groups of transitions, their rows and (rows, replicates, p) independent parts of the
     Monte Carlo errors of their gradients."""
 
-    def variance_along(self, directions: np.ndarray) -> np.ndarray:
-        """(n, k): the Monte Carlo variance of each gradient times each column of `directions`."""
-        found = np.empty((len(self.score), directions.shape[1]))
+    def variance_along(self, directions: np.ndarray, series: Any = None) -> np.ndarray:
+        """(n, k): the Monte Carlo variance of each gradient times each column of `directions`.
+
+        With the `series` of each transition, `directions` has a first axis with one for each.
+        """
+        found = np.empty((len(self.score), directions.shape[-1]))
         for rows, errors in self.errors:
-            moved = (errors.reshape(-1, len(directions)) @ directions).reshape(
-                *errors.shape[:2], -1
-            )
+            if series is None:
+                moved = np.tensordot(errors, directions, 1)
+            else:
+                parts = range(len(errors[0, 0]))
+                moved = sum(  # type: ignore[assignment]
+                    errors[..., [i]] * directions[series[rows], None, i] for i in parts
+                )
             found[rows] = np.einsum("nrk,nrk->nk", moved, moved)
         return found
 
@@ -119,11 +133,10 @@ class Allocation:
     key: Array
     thinning: int = 1
     """Only one in so many replicates is run, down to a few hundred paths for a transition."""
-    _references: dict[tuple[int, bool], Any] = field(default_factory=dict, init=False)
+    _references: dict[tuple[int, bool], Any] = field(default_factory=dict)
 
-    def take(self, rows: np.ndarray) -> Allocation:
-        effort = Effort(*(each[rows] for each in self.effort))
-        return dataclasses.replace(self, transitions=self.transitions.take(rows), effort=effort)
+    def thinned(self, factor: int) -> Allocation:
+        return dataclasses.replace(self, thinning=factor)
 
     def following_every_route(self) -> Effort:
         """The effort, with a mixture wherever a single guide is known to overlook a route."""
@@ -136,18 +149,21 @@ class Allocation:
             mixture[rows] |= np.asarray(method.faults(self._find(method, rows))) != 0
         return self.effort._replace(mixture=mixture)
 
-    def run(self, params: Any = None) -> Outcome:
-        params = self.params if params is None else params
+    def run(self, params: Any = None, chosen: np.ndarray | None = None) -> Outcome:
+        """For all the transitions, or for those `chosen`, whose numbers must increase."""
+        params, effort = self.params if params is None else params, self.effort
+        chosen = np.arange(len(effort.legs)) if chosen is None else chosen
         with np.errstate(all="ignore"):
             classes = [
                 each
-                for legs, mixture in np.unique([self.effort.legs, self.effort.mixture], axis=1).T
-                for each in self._run_legs(int(legs), bool(mixture), params)
+                for kind in np.unique(2 * effort.legs[chosen] + effort.mixture[chosen])
+                for each in self._run_legs(int(kind // 2), bool(kind % 2), params, chosen)
             ]
         rows, parts, errors = zip(*classes, strict=True)
         order = np.argsort(np.concatenate(rows))
         densities, score = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
-        return Outcome(densities, score, tuple(zip(rows, errors, strict=True)))
+        places = (np.searchsorted(chosen, each) for each in rows)
+        return Outcome(densities, score, tuple(zip(places, errors, strict=True)))
 
     def anticipate(self) -> None:
         """Start to compile what a run on one leg needs, and return before that is done."""
@@ -155,15 +171,18 @@ class Allocation:
         rows = np.zeros(job.units(1), np.int32)
         inputs = (rows[:, None].repeat(4, 1), self.transitions.take(rows), None)
         if not job.devices:
-            _chunk.prepare(job, self.params, self.key, inputs)
+            _chunk.prepare(job, job.for_rows(self.params, rows), self.key, inputs)
 
     def _run_legs(
-        self, legs: int, mixture: bool, params: Any
+        self, legs: int, mixture: bool, params: Any, chosen: np.ndarray
     ) -> Iterator[tuple[np.ndarray, tuple[Densities, np.ndarray], np.ndarray]]:
         """The transitions with `legs` legs, in classes with equal numbers of paths."""
         job = self.job.with_legs(legs, mixture).batched(params)
         rows = np.flatnonzero((self.effort.legs == legs) & (self.effort.mixture == mixture))
         reference = self._reference(rows, legs, mixture) if legs > 1 else None
+        if len(chosen) < len(self.effort.legs):
+            wanted = np.isin(rows, chosen)
+            rows, reference = rows[wanted], jax.tree.map(lambda x: x[wanted], reference)
         faults = np.broadcast_to(job.method.faults(reference), rows.shape)
         pieces = reference and cut(reference, legs)
         counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
@@ -201,7 +220,7 @@ class Allocation:
                 # In the chunk each leg of a unit has a row of its own.
                 piece = jax.tree.map(lambda x: x[place[own]].reshape(-1, *x.shape[2:]), pieces)
                 inputs = (address.repeat(legs, 0), self.transitions.take(row.repeat(legs)), piece)
-                found = run(job, params, self.key, inputs)
+                found = run(job, job.for_rows(params, row.repeat(legs)), self.key, inputs)
                 return found if job.devices else jax.device_get(found)
 
             found = in_batches(run_chunk, len(owner), width, legs, staged=not job.devices)
@@ -220,10 +239,14 @@ class Allocation:
 
     def _find(self, method: Any, rows: np.ndarray) -> Any:
         params = self.job.unpack(*self.params) if self.job.unpack else self.params
+        if self.job.unpack and self.params[0].ndim > 1:
+            params = PerTransition(params)
 
         def find(ids: np.ndarray, _: int) -> Any:
             own = rows[ids]
-            return method.reference(params, self.transitions.take(own), self.effort.blur[own])
+            return method.reference(
+                params_at(params, own), self.transitions.take(own), self.effort.blur[own]
+            )
 
         return in_batches(find, len(rows), max(1, REFERENCE_NODES // method.nodes))
 
@@ -245,20 +268,22 @@ def _run_chunk(job: Job, params: Any, key: Array, inputs: Any) -> Any:
         row, number, offset, size = address.T
         index = offset[:, None] + jnp.arange(job.granule)
         stream = job.method.stream(key, (row, number), index, size[:, None])
+        if job.unpack and job.devices:
+            params = jax.tree.map(lambda x: x[ids], params)
         if job.unpack is None:
             out = tally_units(job.method, shared(params), transitions, reference, stream)
             return *out, jnp.zeros((len(ids), 0))
 
         def total(vectors: Array, transitions: Transition) -> Any:
             assert job.unpack is not None
-            each = jax.vmap(job.unpack, (0, None))(vectors, params[1])
+            each = jax.vmap(job.unpack)(vectors, params[1])
             log_scale, tally = tally_units(job.method, each, transitions, reference, stream)
             growth = jnp.exp(log_scale - jax.lax.stop_gradient(log_scale))
             return jnp.sum(growth * tally.total), (log_scale, tally)
 
         # With a copy of the parameters for each unit, one pass gives every unit's own gradient.
         differentiated = jax.grad(total, (0, 1) if job.moving_ends else 0, has_aux=True)
-        found, out = differentiated(jnp.tile(params[0], (len(ids), 1)), transitions)
+        found, out = differentiated(params[0], transitions)
         return *out, jnp.concatenate([x.reshape(len(ids), -1) for x in jax.tree.leaves(found)], 1)
 
     if not job.devices:

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcis._checks.derivatives import at_hand
+from jaxcis._checks.derivatives import at_hand, has_own_rules
 from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._checks.preparation import Prepared
@@ -43,7 +43,11 @@ def estimate(
     """As `bridges.fixed`. The value is each density, or with `logarithm` the sum of their logs."""
     key, num_paths, devices = resources
     moving = not is_concrete(call[:2])
-    suited = method.on_host and not devices and (not moving or has_few(call.params))
+    suited = (
+        method.on_host
+        and not devices
+        and (not moving or (has_few(call.params) and not has_own_rules(method.process, *call[:2])))
+    )
     known = suited and at_hand(method.process, *call, key)
     if not known or is_placed(known):
         return bridges.fixed(method, reduce, shape, key, num_paths, devices, call)

@@ -35,7 +35,7 @@ class ExactSurface:
         paths = self.allocation
         if paths.thinning > 1 or np.sum(paths.effort.paths * paths.effort.legs) < _DEAR:
             return self
-        return dataclasses.replace(self, allocation=dataclasses.replace(paths, thinning=_THINNING))
+        return dataclasses.replace(self, allocation=paths.thinned(_THINNING))
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         if self.allocation.job.method.is_exact:
@@ -50,7 +50,7 @@ class ExactSurface:
         """The approximation's, and a correction that serves for up to half a standard error."""
         rough, known = self.likelihood.approximation.information(point), self._curvature
         if not known or abs((away := point.x - known["at"]) @ rough @ away) > known["reach"] ** 2:
-            correction, (frame, seen, _) = self._correction(point), newton.whitening(point.scores)
+            correction, (frame, seen, _) = self._correction(point), newton.whitening(point.outer)
             # The larger the correction is, the sooner its own change matters.
             size = np.linalg.norm(frame[:, seen].T @ correction @ frame[:, seen])
             known.update(at=point.x, correction=correction, reach=0.05 / np.fmax(size, 0.1))
@@ -70,7 +70,7 @@ class ExactSurface:
     def _correction(self, point: Evaluation) -> np.ndarray:
         """What the exact likelihood adds to the approximation's observed information."""
         approximate, space = self.likelihood.approximation.evaluate, self.likelihood.space
-        directions, seen, _ = newton.whitening(point.scores)
+        directions, seen, _ = newton.whitening(point.outer)
         change = (point.scores - approximate(point.x).scores) @ directions[:, seen]
         # Most transitions are so near their kernel that they add nothing to a standard error.
         size = np.linalg.norm(change, axis=1) / np.sqrt(len(change) * max(seen.sum(), 1))
@@ -78,9 +78,11 @@ class ExactSurface:
         rows = np.sort(order[np.cumsum(size[order]) > _NEGLIGIBLE])
         if not len(rows):
             return np.zeros_like(directions)
-        part = self.thinned.allocation.take(rows)
+        paths = self.thinned.allocation
 
         def gradient(x: np.ndarray) -> np.ndarray:
-            return np.sum(part.run((x, space.full)).score - approximate(x).scores[rows], axis=0)
+            return np.sum(
+                paths.run((x, space.full), rows).score - approximate(x).scores[rows], axis=0
+            )
 
         return newton.information(gradient, point, space, gradient(point.x))

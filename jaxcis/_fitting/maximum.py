@@ -24,7 +24,7 @@ from jaxcis._montecarlo.estimate import Estimate, with_remedies
 from jaxcis._montecarlo.flags import Flag
 
 # The Monte Carlo error of each estimate, as a share of its standard error: the limit, and the aim.
-_MAX_NOISE, _AIM = 0.03, 0.022
+_MAX_NOISE, AIM = 0.03, 0.022
 _ROUNDS = 5
 # Within so many standard errors of the maximum, two Newton steps reach it.
 _NEAR = 0.2
@@ -32,8 +32,8 @@ _NEAR = 0.2
 
 class Maximum(NamedTuple):
     optimum: Optimum
-    surface: SampledSurface
-    """On which it was found."""
+    surface: Any
+    """The `SampledSurface` on which it was found, unless many series shared that."""
     mc_error: np.ndarray
     log_likelihood: Estimate
 
@@ -45,6 +45,10 @@ class Maximum(NamedTuple):
         covariance = np.where(undefined | undefined[:, None], np.nan, optimum.covariance)
         covariance[undefined, undefined] = np.inf
         return covariance
+
+    @property
+    def noisy(self) -> np.ndarray:
+        return _is_noisy(self.optimum, self.mc_error)
 
     def faults(self, names: tuple[str, ...], remedies: Remedies) -> list[str]:
         """Each reason why the fit has not converged, with its remedy."""
@@ -69,7 +73,7 @@ class Maximum(NamedTuple):
                 f"At the bound of its constraint: {named(optimum.at_bound)}. Standard errors do "
                 "not hold there. Fix the parameter, or relax the constraint."
             )
-        if optimum.reached and (noisy := _is_noisy(optimum, self.mc_error)).any():
+        if optimum.reached and (noisy := self.noisy).any():
             faults.append(
                 f"The Monte Carlo error of {named(noisy)} is above {_MAX_NOISE:.0%} of the "
                 f"standard error. {remedies.limit} {remedies.place}".strip()
@@ -83,7 +87,7 @@ def maximise(
 ) -> Maximum:
     """This must run under `float64()`."""
     progress.report("Maximising the approximate likelihood")
-    space, aim, points = likelihood.space, _AIM, 0
+    space, aim, points = likelihood.space, AIM, 0
     optimum = search(likelihood.approximation, space, optimizer, likelihood.other_starts())
     if (better := likelihood.near(optimum.point.x)) is not likelihood:
         likelihood, rough = better, better.approximation

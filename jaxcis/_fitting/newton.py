@@ -3,6 +3,9 @@
 A gradient can vanish in transformed parameters merely because one has run towards a bound. Here
 it cannot, so these steps are also the judge of convergence. Everything is measured against the
 transitions' own scores, which makes it independent of units.
+
+The algebra also takes many independent problems at once, along a first axis. A *point* is then
+anything with an `x`, a `gradient` and the `outer` product of its scores.
 """
 
 from __future__ import annotations
@@ -16,6 +19,8 @@ from jaxcis._model.parameters import ParameterSpace
 
 # The squared distance to the maximum, in standard errors, that counts as being there.
 TOLERANCE = 2.5e-5
+# The shares of a step that are tried in turn.
+LENGTHS = 3.0 ** -np.arange(14)
 _DIFFERENCE = 1e-4
 _RANK_TOLERANCE = 1e-11
 
@@ -42,57 +47,66 @@ class Evaluation(NamedTuple):
     def gradient(self) -> np.ndarray:
         return np.ones(len(self.scores)) @ self.scores
 
+    @property
+    def outer(self) -> np.ndarray:
+        """The sum of the outer products of the scores."""
+        return self.scores.T @ self.scores
+
 
 class Optimum(NamedTuple):
-    point: Evaluation
+    point: Any
     covariance: np.ndarray
     """The inverse observed information, over the directions that are free and identified."""
-    distance: float
+    distance: Any
     """The squared length of the remaining Newton step, in standard errors."""
-    concave: bool
+    concave: Any
     at_bound: np.ndarray
     unidentified: np.ndarray
 
     @property
-    def reached(self) -> bool:
-        return self.concave and self.distance <= TOLERANCE
+    def reached(self) -> Any:
+        return self.concave & (self.distance <= TOLERANCE)
 
     @property
-    def regular(self) -> bool:
-        return self.reached and not (self.at_bound.any() or self.unidentified.any())
+    def regular(self) -> Any:
+        return self.reached & ~np.any(self.at_bound | self.unidentified, axis=-1)
 
 
-def whitening(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def whitening(outer: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Directions about one standard error long, which of them the data see, and unit vectors."""
-    outer = scores.T @ scores
-    size = np.sqrt(np.diag(outer))
-    size = np.where(size > 0, size, 1)
-    strengths, axes = np.linalg.eigh(outer / size / size[:, None])
+    size = np.sqrt(np.diagonal(outer, axis1=-2, axis2=-1))
+    size = np.where(size > 0, size, 1)[..., None]
+    strengths, axes = np.linalg.eigh(outer / size / size.mT)
     seen = strengths > _RANK_TOLERANCE
-    return axes / size[:, None] / np.sqrt(np.where(seen, strengths, 1)), seen, axes
+    return axes / size / np.sqrt(np.where(seen, strengths, 1))[..., None, :], seen, axes
 
 
 def information(
     gradient: Callable[[np.ndarray], np.ndarray],
-    point: Evaluation,
+    point: Any,
     space: ParameterSpace,
     here: Any = None,
 ) -> np.ndarray:
     """Minus the Jacobian of `gradient`: by central differences, or forward ones from `here`."""
-    frame = whitening(point.scores)[0]
+    frame = whitening(point.outer)[0]
     room = np.minimum(point.x - space.bounds[0], space.bounds[1] - point.x)
     # A barely identified direction is many times the size of the parameters themselves.
-    room = np.minimum(room, np.abs(point.x) / 10 + 1e3 * np.abs(frame).min(1))
-    steps = frame * np.minimum(_DIFFERENCE, 1e-2 / np.max(np.abs(frame) / room[:, None], axis=0))
+    room = np.minimum(room, np.abs(point.x) / 10 + 1e3 * np.abs(frame).min(-1))
+    reach = np.max(np.abs(frame) / room[..., None], axis=-2, keepdims=True)
+    steps = frame * np.minimum(_DIFFERENCE, 1e-2 / reach)
     changes = [
         (gradient(point.x - step) - gradient(point.x + step)) / 2
         if here is None
         else here - gradient(point.x + step)
-        for step in steps.T
+        for step in np.moveaxis(steps, -1, 0)
     ]
-    size = np.abs(steps).max(1)
-    found = np.linalg.solve(steps.T / size, np.array(changes)) / size[:, None]
-    return (found + found.T) / 2
+    size = np.abs(steps).max(-1, keepdims=True)
+    scaled = (steps / size).mT
+    # A problem that has no room for a step must not stop the others.
+    stuck = ~np.isfinite(np.linalg.slogdet(scaled)[1])[..., None, None]
+    found = np.linalg.solve(np.where(stuck, np.eye(len(changes)), scaled), np.stack(changes, -2))
+    found = np.where(stuck, np.nan, found / size)
+    return (found + found.mT) / 2
 
 
 def maximise(
@@ -113,31 +127,35 @@ def maximise(
     return optimum
 
 
-def newton_step(
-    point: Evaluation, observed: np.ndarray, space: ParameterSpace
-) -> tuple[Optimum, np.ndarray]:
+def newton_step(point: Any, observed: np.ndarray, space: ParameterSpace) -> tuple[Optimum, Any]:
     """How near `point` is to a maximum, and the Newton step from it."""
-    (low, high), gradient, count = space.bounds, point.gradient, len(point.x)
-    room = np.where(gradient > 0, high - point.x, point.x - low)
-    at_bound = room * np.sqrt(np.sum(point.scores**2, axis=0)) < 1e-4
-    unidentified, frame = np.zeros(count, bool), np.zeros((count, 0))
-    if not at_bound.all():
-        directions, seen, axes = whitening(point.scores[:, ~at_bound])
-        unidentified[~at_bound] = np.sum(axes[:, ~seen] ** 2, axis=1) > 1e-4
-        frame = np.zeros((count, seen.sum()))
-        frame[~at_bound] = directions[:, seen]
-    curvature = frame.T @ observed @ frame
-    finite = bool(np.isfinite(curvature).all())
-    strengths, axes = np.linalg.eigh(curvature if finite else np.eye(len(curvature)))
+    (low, high), gradient, outer = space.bounds, point.gradient[..., None], point.outer
+    room = np.where(point.gradient > 0, high - point.x, point.x - low)
+    at_bound = room * np.sqrt(np.diagonal(outer, axis1=-2, axis2=-1)) < 1e-4
+    held, unit = at_bound[..., None], np.eye(len(low))
+    directions, seen, axes = whitening(np.where(held | held.mT, 0, outer))
+    seen = seen[..., None, :]
+    unidentified = ~at_bound & (np.sum(axes**2 * ~seen, axis=-1) > 1e-4)
+    frame = np.where(seen & ~held, directions, 0)
+    # The directions that are left out get a curvature of one, and no part in the step.
+    curvature = np.where(seen & seen.mT, frame.mT @ observed @ frame, unit)
+    finite: Any = np.isfinite(curvature).all((-2, -1))
+    strengths, axes = np.linalg.eigh(np.where(finite[..., None, None], curvature, unit))
     # Off a maximum the curvature has the wrong sign somewhere; its size still gives a fair step.
-    root = frame @ axes / np.sqrt(np.maximum(np.abs(strengths), 1e-6))
-    slope = root.T @ gradient
-    concave = finite and bool(np.all(strengths > 1e-6))
+    root = frame @ axes / np.sqrt(np.maximum(np.abs(strengths), 1e-6))[..., None, :]
+    slope = root.mT @ gradient
+    concave = finite & np.all(strengths > 1e-6, axis=-1)
     # On a narrow curved ridge the Newton step is short although the way is long. The score test,
     # which uses no curvature, sees that.
-    distance = max(float(slope @ slope), float(np.sum((frame.T @ gradient) ** 2)) / 100)
-    optimum = Optimum(point, root @ root.T, distance, concave, at_bound, unidentified)
-    return optimum, root @ slope
+    distance = np.maximum(*(np.sum(x**2, (-2, -1)) for x in (slope, frame.mT @ gradient / 10)))
+    optimum = Optimum(point, root @ root.mT, distance, concave, at_bound, unidentified)
+    return optimum, (root @ slope)[..., 0]
+
+
+def inside(x: np.ndarray, step: np.ndarray, space: ParameterSpace) -> np.ndarray:
+    """`x + step`, stopped short of the bounds."""
+    low, high = (x + 0.95 * (bound - x) for bound in space.bounds)
+    return np.clip(x + step, low, high)
 
 
 def _search(
@@ -146,11 +164,7 @@ def _search(
     step: Any,
     space: ParameterSpace,
 ) -> Evaluation | None:
-    low, high = (point.x + 0.95 * (bound - point.x) for bound in space.bounds)
-    length = 1.0
-    for _ in range(14):
-        trial = evaluate(np.clip(point.x + length * step, low, high))
-        if trial.value > point.value:
+    for length in LENGTHS:
+        if (trial := evaluate(inside(point.x, length * step, space))).value > point.value:
             return trial
-        length /= 3
     return None

@@ -65,23 +65,17 @@ class TransitionLikelihood:
 
         If the caller is `fitting` on the default device, its main program is compiled meanwhile.
         """
-        # Whether an observation may lie on a boundary is known only once there are parameters.
-        inputs.check_observations(process_of(sde), data, closed=True)
-        if len(still := np.flatnonzero(np.all(data.x == data.y, axis=0))):
-            which = f"Coordinate {still[0]} of the series" if data.x.shape[1] > 1 else "The series"
-            raise ValueError(f"{which} is constant, so no diffusion can have produced it.")
-        _require_more(data, 1)
-        if init is None:
-            if sde.guess is None:
-                raise ValueError("This model has no guess of its own. Give a start: init=params.")
-            init = sde.guess(data.x, data.y, data.dt)
-        likelihood = cls(sde, data, ParameterSpace.of(init, sde.constraints, fixed))
-        inputs.check_observations(likelihood.method.process, data)
-        _require_more(data, len(likelihood.space.names))
+        likelihood = cls(sde, data, checked_start(sde, data, init, fixed))
+        likelihood.check(data)
         if fitting:
             likelihood._anticipate()
         likelihood._check_start()
         return likelihood
+
+    def check(self, data: ObservedTransitions) -> None:
+        """Refuse data that this model cannot have made, or that are too few to fit it."""
+        inputs.check_observations(self.method.process, data)
+        _require_more(data, len(self.space.names))
 
     @property
     def process(self) -> Process:
@@ -222,6 +216,21 @@ class TransitionLikelihood:
         doubtful = derivatives.has_own_rules(process, params, moves)
         if doubtful and _wrong_scores(process, self.space.layout, params, moves):
             raise ValueError(f"{cause} To hold a parameter, name it in fixed.")
+
+
+def checked_start(sde: SDE, data: ObservedTransitions, init: Params, fixed: Any) -> ParameterSpace:
+    """`init`, or else the model's guess, after the checks of the data that need no parameters."""
+    # Whether an observation may lie on a boundary is known only once there are parameters.
+    inputs.check_observations(process_of(sde), data, closed=True)
+    if len(still := np.flatnonzero(np.all(data.x == data.y, axis=0))):
+        which = f"Coordinate {still[0]} of the series" if data.x.shape[1] > 1 else "The series"
+        raise ValueError(f"{which} is constant, so no diffusion can have produced it.")
+    _require_more(data, 1)
+    if init is None:
+        if sde.guess is None:
+            raise ValueError("This model has no guess of its own. Give a start: init=params.")
+        init = sde.guess(data.x, data.y, data.dt)
+    return ParameterSpace.of(init, sde.constraints, fixed)
 
 
 @functools.partial(jax.jit, static_argnums=range(3))

@@ -41,7 +41,13 @@ from jaxcis._sampling import chain, linear, pace, schemes, skeleton
 from jaxcis._sampling.bridge import Scheme, bridge
 from jaxcis._sampling.initial import InitialCondition, InitialLaw, intervals, starts
 from jaxcis._sampling.reference import Reference, cut, find_reference
-from jaxcis._sampling.transitions import FreeTransition, Transition, in_free_coordinates
+from jaxcis._sampling.transitions import (
+    FreeTransition,
+    Transition,
+    in_free_coordinates,
+    params_at,
+    shared_and_own,
+)
 from jaxcis._sampling.weights import Weights
 
 # The nodes of the reference paths that are found at one time.
@@ -283,7 +289,7 @@ class MidpointMethod(Method):
         """`pace.parts` and any `pace.clearance`, at a few points of each transition's chord."""
 
         def measure(rows: np.ndarray, _: int) -> Any:
-            return _paces(self.process, params, transitions.take(rows))
+            return _paces(self.process, params_at(params, rows), transitions.take(rows))
 
         return in_batches(measure, len(transitions.t), 1 if len(transitions.t) == 1 else _PACED)
 
@@ -317,13 +323,16 @@ def _references(
     """The reference paths, held fixed under `grad`: the mean does not depend on the guide."""
     params, transitions = jax.lax.stop_gradient((params, transitions))
 
-    def find(each: tuple[Transition, Array]) -> tuple[Reference, Reference]:
+    shared, own = shared_and_own(params)
+
+    def find(each: tuple[Transition, Array, Params]) -> tuple[Reference, Reference]:
+        params = shared if own is None else each[2]
         free = in_free_coordinates(process, params, each[0])[0]
         return find_reference(process.dynamics(params), linearise, free, nodes, each[1])
 
     blur = jnp.broadcast_to(blur, transitions.t.shape).astype(transitions.t.dtype)
     batch = min(len(blur), max(1, REFERENCE_NODES // nodes))
-    return jax.lax.map(find, (transitions, blur), batch_size=batch)
+    return jax.lax.map(find, (transitions, blur, own), batch_size=batch)
 
 
 @compiling.jit(1, brief=True)
@@ -336,7 +345,10 @@ def _flow_rounding(process: Process, params: Params, transitions: Transition) ->
 
 @compiling.jit(1, brief=True)
 def _paces(process: Process, params: Params, transitions: Transition) -> tuple[Array, ...]:
-    def along(t: Array, duration: Array, x: Array, y: Array) -> tuple[Array, ...]:
+    shared, own = shared_and_own(params)
+
+    def along(t: Array, duration: Array, x: Array, y: Array, each: Params) -> tuple[Array, ...]:
+        params = shared if own is None else each
         start, end = (process.free_state(each, params) for each in (x, y))
 
         def at(share: Array) -> tuple[Array, ...]:
@@ -346,4 +358,4 @@ def _paces(process: Process, params: Params, transitions: Transition) -> tuple[A
 
         return jax.vmap(at)(jnp.array(_PACED_AT, x.dtype))
 
-    return jax.vmap(along)(*transitions[:4])
+    return jax.vmap(along)(*transitions[:4], own)

@@ -27,14 +27,19 @@ class ParameterLayout:
     is_dict: bool
 
     def __call__(self, vector: Any, full: Any) -> Params:
-        if len(self.moving) < len(full):
-            vector = jnp.asarray(full).at[np.array(self.moving)].set(vector)
-        return self.tree(vector)
+        """On the host, both may have leading axes, which every leaf then has too."""
+        if len(self.moving) == full.shape[-1]:
+            return self.tree(vector)
+        if not isinstance(vector, np.ndarray):
+            return self.tree(jnp.asarray(full).at[np.array(self.moving)].set(vector))
+        full = np.array(full)
+        full[..., list(self.moving)] = vector
+        return self.tree(full)
 
     def tree(self, full: Any) -> Params:
         ends = np.cumsum([math.prod(shape) for shape in self.shapes])
         leaves = [
-            full[end - math.prod(shape) : end].reshape(shape)[()]
+            full[..., end - math.prod(shape) : end].reshape(full.shape[:-1] + shape)[()]
             for end, shape in zip(ends, self.shapes, strict=True)
         ]
         tree = self.structure.unflatten(leaves)

@@ -68,12 +68,20 @@ class Evidence(NamedTuple):
     negative_share: np.ndarray
     flags: np.ndarray
     points: np.ndarray
+    pool: np.ndarray | None = None
+    """Where a tolerance is pooled, but not among all the items: the number of each one's pool."""
 
     @classmethod
     def of(cls, excess: Any, summary: Summary) -> Evidence:
         found = summary.diagnostics
         fields = (summary.cv2, found.pareto_k, found.negative_share, found.flags, summary.points)
         return cls(*np.atleast_1d(excess, *fields))
+
+    def pooled(self, x: np.ndarray) -> np.ndarray:
+        """For each item, the sum of `x` over its pool."""
+        return (
+            np.full(len(x), x.sum()) if self.pool is None else np.bincount(self.pool, x)[self.pool]
+        )
 
 
 class Run(NamedTuple):
@@ -259,7 +267,9 @@ def paths_for_tolerance(run: Run, limits: Limits) -> np.ndarray:
     """
     variance, legs = 1.6 * np.where(np.isfinite(run.variance), run.variance, 0), run.effort.legs
     return (
-        np.sqrt(variance / legs) * np.sum(np.sqrt(variance * legs)) if limits.pooled else variance
+        np.sqrt(variance / legs) * run.evidence.pooled(np.sqrt(variance * legs))
+        if limits.pooled
+        else variance
     )
 
 
@@ -321,7 +331,7 @@ def is_out_of_reach(brief: Run, left: float, limits: Limits) -> bool:
 
 def misses_tolerance(run: Run, limits: Limits) -> np.ndarray:
     excess = run.evidence.excess
-    return ~(np.full_like(excess, excess.sum()) <= 1 if limits.pooled else excess <= 1)
+    return ~((run.evidence.pooled(excess) if limits.pooled else excess) <= 1)
 
 
 def has_curable_fault(flags: np.ndarray, paths: np.ndarray, settled: np.ndarray) -> np.ndarray:

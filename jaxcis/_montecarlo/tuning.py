@@ -172,12 +172,13 @@ class _Tuner:
     def unfinished(self, run: Run) -> np.ndarray:
         faulty = policy.has_curable_fault(run.evidence.flags, run.effort.paths, self.settled)
         failed = faulty | policy.misses_tolerance(run, self.limits)
-        return np.full_like(failed, failed.any()) if self.limits.pooled else failed
+        return run.evidence.pooled(failed) > 0 if self.limits.pooled else failed
 
     def is_futile(self, failed: Run, effort: Effort) -> Any:
         hiding = policy.hides_heavy_tail(failed, effort)
         same = policy.adds_nothing(failed.effort, effort)
-        return hiding.any() | same.all() if self.limits.pooled else hiding | same
+        pooled = failed.evidence.pooled
+        return (pooled(hiding) > 0) | (pooled(~same) == 0) if self.limits.pooled else hiding | same
 
     def search(self, best: Run, pending: np.ndarray) -> Run:
         """The pilot of each item's best settings: more legs are tried for as long as they help."""

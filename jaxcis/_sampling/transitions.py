@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -30,6 +31,22 @@ class Transition(NamedTuple):
 
     def take(self, rows: Any) -> Transition:
         return Transition(*(field[rows] for field in self))
+
+
+class PerTransition(NamedTuple):
+    """Parameters with a first axis of transitions, where one set for all is the rule."""
+
+    params: Params
+
+
+def params_at(params: Params, rows: Any) -> Params:
+    """The parameters of some of the transitions."""
+    return jax.tree.map(lambda x: x[rows], params) if isinstance(params, PerTransition) else params
+
+
+def shared_and_own(params: Params) -> tuple[Params, Params]:
+    """The parameters in the first place if all transitions share them, and else in the second."""
+    return (None, params.params) if isinstance(params, PerTransition) else (params, None)
 
 
 # The value of `absorbed` for a transition that starts on an absorbing wall.

@@ -102,8 +102,13 @@ def read_data(
     return read_file(path, options, "python")
 
 
-def read_file(path: str | os.PathLike[str], options: Options, caller: Caller) -> Data:
-    """`read_data`, with every remedy spelled as the `caller` would write it."""
+def read_file(
+    path: str | os.PathLike[str], options: Options, caller: Caller, apart: bool = False
+) -> Data:
+    """`read_data`, with every remedy spelled as the `caller` would write it.
+
+    Columns that are to be fitted `apart` need have no row in common.
+    """
     try:
         options.check()
     except ValueError as error:
@@ -120,7 +125,8 @@ def read_file(path: str | os.PathLike[str], options: Options, caller: Caller) ->
         if guess and not message.isascii():
             message += f" The text is read as {guess}: if it is garbled, give --encoding."
         raise ValueError(f"{printable(path)}: {respell(message, caller)}") from None
-    as_transitions(data)  # refuses a file with nothing to fit
+    if not apart:
+        as_transitions(data)  # refuses a file with nothing to fit
     return reworded(data, lambda text: respell(text, caller))
 
 
