@@ -69,7 +69,7 @@ class Job:
     def batched(self, params: Any) -> Job:
         """This job, by way of the shared programs if they suit it."""
         model = params if self.unpack is None else np.atleast_2d(params[1])[0]
-        if self.devices or (self.unpack and not has_few(model)):
+        if self.devices or not self.method.shares_program or (self.unpack and not has_few(model)):
             return self
         batch = Batch(batch_size(), self.unpack is not None)
         return dataclasses.replace(self, method=dataclasses.replace(self.method, batch=batch))

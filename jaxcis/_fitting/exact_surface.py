@@ -17,9 +17,12 @@ from jaxcis._fitting.newton import Evaluation
 from jaxcis._montecarlo.estimate import Estimate
 
 # The relative change in the scores, summed over the transitions that the curvature leaves out.
+# Each parameter costs a run, so with more than four it grows in proportion: to 2.5% for a hundred.
 _NEGLIGIBLE = 1e-3
 # From so many legs in all, the way to the maximum and the curvature use this fraction of the paths.
 _DEAR, _THINNING = 200_000, 8
+# The curvature takes at most so many paths for each unit of their weights' relative variance.
+_PATHS_PER_VARIANCE = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +78,15 @@ class ExactSurface:
         # Most transitions are so near their kernel that they add nothing to a standard error.
         size = np.linalg.norm(change, axis=1) / np.sqrt(len(change) * max(seen.sum(), 1))
         order = np.argsort(size)
-        rows = np.sort(order[np.cumsum(size[order]) > _NEGLIGIBLE])
+        rows = np.sort(order[np.cumsum(size[order]) > _NEGLIGIBLE * max(1, len(point.x) / 4)])
         if not len(rows):
             return np.zeros_like(directions)
+        # This takes a run for each parameter, and calm weights show their curvature on a few paths.
+        cv2 = np.nan_to_num(point.details.densities.summary.cv2, nan=1)
+        enough = 2 ** np.ceil(np.log2(np.clip(_PATHS_PER_VARIANCE * cv2, 4, 1 << 40)))
         paths = self.thinned.allocation
+        fewer = np.minimum(paths.effort.paths, enough.astype(np.int64))
+        paths = dataclasses.replace(paths, effort=paths.effort._replace(paths=fewer))
 
         def gradient(x: np.ndarray) -> np.ndarray:
             return np.sum(

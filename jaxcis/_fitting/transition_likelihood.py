@@ -99,7 +99,7 @@ class TransitionLikelihood:
         first, second = map(near, np.random.default_rng(0).uniform(0.02, 0.1, (2, len(free))))
         if first.process == second.process:
             return first
-        kernel = in_common(first.process.boundaries, second.process.boundaries) or "midpoint"
+        kernel = in_common(first.process.boundaries, second.process.boundaries) or first.kernel
         method = choice.for_density(self.sde, dataclasses.replace(method.settings, kernel=kernel))
         return near(0 * free)
 
@@ -140,20 +140,23 @@ class TransitionLikelihood:
         job = Job(method, limits.granule, devices, self.space.layout)
         variances = np.diag(optimum.covariance)
         allowed, value_error = aim**2 * np.where(variances > 0, variances, np.inf), _VALUE_ERRORS[0]
+        # A large model's paths take ten times as long or more.
+        overlap, affordable = 1.0, _VALUE_PATHS / (10 if method.kernel == "interpolated" else 1)
 
         def run(rows: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
-            nonlocal value_error
+            nonlocal value_error, overlap
             own = (self.transitions.take(rows), effort, jax.random.fold_in(key, number))
             surface = ExactSurface(self, Allocation(job, (x, self.space.full), *own))
             point = surface.evaluate(x)
             variance = log_variance(point.details.densities)
             # By Neyman's allocation, this is the error that so many paths would leave.
             within_reach = np.sum(np.sqrt(np.fmin(variance * effort.paths, 0.1) * effort.legs))
-            value_error = np.clip(
-                within_reach / np.sqrt(_VALUE_PATHS), value_error, _VALUE_ERRORS[1]
-            )
-            noise = np.max(surface.mc_variance(point, optimum.covariance) / allowed, axis=1)
-            excess = np.maximum(noise, variance / value_error**2)
+            value_error = np.clip(within_reach / np.sqrt(affordable), value_error, _VALUE_ERRORS[1])
+            noise = surface.mc_variance(point, optimum.covariance) / allowed
+            if len(rows) == len(self.data.dt) and 0 < noise.sum() < np.inf:
+                # Different transitions are at their noisiest in different parameters.
+                overlap = noise.sum(0).max() / noise.max(1).sum()
+            excess = np.maximum(overlap * noise.max(1), variance / value_error**2)
             return Evidence.of(excess, point.details.densities.summary), (surface, point)
 
         tuned = tune(run, first, limits, bool(self.model_checks(x).verdict_on_sum()))

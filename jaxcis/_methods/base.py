@@ -69,6 +69,11 @@ class Method:
         """Whether a transition's density on one leg is known without sampling."""
         return False
 
+    @property
+    def shares_program(self) -> bool:
+        """Whether a `batch` is worth its price, which is a first term for each path of a unit."""
+        return False
+
     def suited(self, params: Params, t: Any, x: Any, free: bool) -> Method:
         """This method as it suits the model, for a `free` end or not. The inputs are raw."""
         return self

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxcis._common.arguments import as_numbers
 from jaxcis._model.boundaries import find_boundaries, with_stand_ins
-from jaxcis._model.degrees import Degree, degrees
+from jaxcis._model.degrees import Degree, degrees, is_large
 from jaxcis._model.process import Params, Process
 from jaxcis._model.support import Boundary
 from jaxcis._numerics import meshes
 from jaxcis._numerics.tracing import float64, is_concrete
 
 KernelSetting = str | tuple[Boundary, ...]
-NAMES = ("midpoint", "linear")
+NAMES = ("midpoint", "linear", "interpolated")
 # A model that fails with these is inspected next, which explains the failure.
 _MODEL_ERRORS = (ValueError, TypeError, LookupError, AttributeError)
 
@@ -29,6 +29,8 @@ class Choice(NamedTuple):
     """Whether that kernel is the model's own transition density."""
     setting: KernelSetting | None
     """What makes the same choice under `jit`."""
+    plain: str = "midpoint"
+    """The kernel that suits the model where it is far from its boundaries."""
 
 
 def as_kernel(kernel: Any) -> KernelSetting | None:
@@ -41,8 +43,8 @@ def as_kernel(kernel: Any) -> KernelSetting | None:
         if found and all(i >= 0 and abs(s) == 1 and 0 < p < np.inf for i, s, p, _ in found):
             return tuple(found)
     raise ValueError(
-        'kernel must be None, "midpoint", "linear", or the boundaries in the method of an earlier '
-        f"result; got {kernel!r}."
+        'kernel must be None, "midpoint", "linear", "interpolated", or the boundaries in the '
+        f"method of an earlier result; got {kernel!r}."
     )
 
 
@@ -69,13 +71,13 @@ def _choose(
     t, x = as_numbers(t, "t0"), as_numbers(x, "x0")
     dim = x.shape[-1] if x.ndim else 1
     kinds = tuple(jax.ShapeDtypeStruct(leaf.shape, _wide(leaf.dtype)) for leaf in leaves)
-    (drift, noise), usual = _from_code(process, structure, kinds, dim)
+    (drift, noise), plain, usual = _from_code(process, structure, kinds, dim)
     intervals = process.intervals(dim)
     bounded = any(each.is_bounded for each in intervals)
     linear = drift <= Degree.AFFINE and not (noise or bounded or process.coordinates)
 
     def named(boundaries: tuple[Boundary, ...]) -> KernelSetting:
-        return boundaries or ("linear" if linear else "midpoint")
+        return boundaries or ("linear" if linear else plain)
 
     kernel = given or named(usual)
     if given is None and bounded:
@@ -101,7 +103,7 @@ def _choose(
         low, high = intervals[0]
         half_line = np.isfinite([low, high]).sum() == 1
         exact = affine and half_line and kernel[0][:3] == (0, 1 if high < np.inf else -1, 1.0)
-    return Choice(kernel, bool(exact), given or (None if kernel == named(usual) else kernel))
+    return Choice(kernel, bool(exact), given or (None if kernel == named(usual) else kernel), plain)
 
 
 @functools.lru_cache(maxsize=256)
@@ -110,7 +112,8 @@ def _from_code(process: Process, structure: Any, kinds: Any, dim: int) -> Any:
     params = structure.unflatten(kinds)
     stand_ins = (with_stand_ins(params, everywhere=True, seed=seed) for seed in (0, 1))
     found = (find_boundaries(process, each, 0.3, np.full(dim, 0.3)) for each in stand_ins)
-    return degrees(process, params, dim), in_common(*found)
+    plain = "interpolated" if is_large(process, params, dim) else "midpoint"
+    return degrees(process, params, dim), plain, in_common(*found)
 
 
 def in_common(first: tuple[Boundary, ...], *others: tuple[Boundary, ...]) -> tuple[Boundary, ...]:

@@ -78,7 +78,8 @@ class Midpoint:
             this many standard deviations of the bridge. Above 1 the guide also pulls less hard,
             which suits a drift with barriers to cross.
         kernel: None lets the model's coefficients decide. "midpoint" is a Gaussian with the
-            coefficients read half-way, and "linear" is exact for a linear drift, however stiff. A
+            coefficients read half-way, "linear" is exact for a linear drift, however stiff, and
+            "interpolated" is a form of the first that is far cheaper for a large model. A
             tuple of `jaxcis.results.Boundary` names the square-root boundaries to allow for.
         mixture: With several legs, whether a mixture of guides steers the paths to an end point.
             That suits a process with several routes there, or with several barriers on the way.
@@ -121,8 +122,8 @@ class Midpoint:
 @dataclass(frozen=True)
 class MidpointMethod(Method):
     quasi_random: bool = True
-    linear: bool = False
-    """Whether the kernel is the linear one. A process with boundaries has the square-root one."""
+    kernel: str = "midpoint"
+    """Its name. If the process has boundaries, this one serves only where they are far away."""
     exact: bool = False
     """Whether the kernel is the transition density itself, but for any discount."""
     tunes_legs: bool = False
@@ -137,22 +138,32 @@ class MidpointMethod(Method):
 
     @property
     def scheme(self) -> Scheme:
-        found = schemes.default(self.process, float(self.settings.rate), self.linear, self.exact)
+        found = schemes.default(self.process, float(self.settings.rate), self.kernel, self.exact)
         return found._replace(batch=self.batch)
+
+    @property
+    def linear(self) -> bool:
+        return self.kernel == "linear"
 
     @property
     def is_exact(self) -> bool:
         return self.scheme.exact
 
+    @property
+    def shares_program(self) -> bool:
+        return self.scheme.own_events is None
+
     def suited(self, params: Params, t: Any, x: Any, free: bool) -> MidpointMethod:
         given = self.settings
-        kernel, exact, setting = kernel_choice.choose(self.process, given.kernel, params, t, x)
+        kernel, exact, setting, plain = kernel_choice.choose(
+            self.process, given.kernel, params, t, x
+        )
         several = free and not (exact and not self.process.discount)
         legs = given.legs or (_EXPECTATION_LEGS if several else 1)
         return MidpointMethod(
             dataclasses.replace(self.process, boundaries=() if isinstance(kernel, str) else kernel),
             dataclasses.replace(given, legs=legs, kernel=setting),
-            linear=kernel == "linear",
+            kernel=kernel if isinstance(kernel, str) else plain,
             exact=exact,
             tunes_legs=given.legs is None,
             fixed_kernel=given.kernel is not None,
@@ -264,12 +275,12 @@ class MidpointMethod(Method):
         drift, noise, rest, *walls = self.paces(params, transitions)
         if walls and not self.fixed_kernel and policy.is_far_from_walls(walls[0], walls[1], free):
             process = dataclasses.replace(self.process, boundaries=())
-            settings = dataclasses.replace(self.settings, kernel="midpoint")
+            settings = dataclasses.replace(self.settings, kernel=self.kernel)
             method = dataclasses.replace(self, process=process, settings=settings, exact=False)
             return method.paced(params, transitions, free)
         if undecided and not self.linear and policy.wants_linear_kernel(drift, noise):
             settings = dataclasses.replace(self.settings, kernel="linear")
-            method = dataclasses.replace(self, settings=settings, linear=True)
+            method = dataclasses.replace(self, settings=settings, kernel="linear")
         # What the linear kernel leaves of a stiff drift still grows with the stiffness.
         total = noise + rest + (np.sqrt(drift) if method.linear else drift)
         walled = {each.coordinate for each in self.process.boundaries}

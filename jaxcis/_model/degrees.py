@@ -1,4 +1,4 @@
-"""Read a model's code for a proof that it is affine, in which case a kernel is exact.
+"""Read a model's code for its size, and for a proof that it is affine, which makes a kernel exact.
 
 Each array in the traced code gets one of four degrees in the state. Whatever is not listed here
 gets the last, so a doubt costs only the sampling of a residual that turns out to be zero.
@@ -77,3 +77,29 @@ def _result(eqn: Any, inputs: list[Degree]) -> Degree:
         if name == "sqrt" or (name == "pow" and np.all(getattr(eqn.invars[1], "val", 0) == 0.5)):
             return Degree.ROOT
     return Degree.OTHER
+
+
+def is_large(process: Process, params: Params, dim: int) -> bool:
+    """Whether autodiff of the midpoint kernel would make too long a scalar program for this model."""
+
+    def both(t: Any, z: Any, params: Params) -> Any:
+        return process.free_coefficients(t, z, params)
+
+    jaxpr = jax.make_jaxpr(both)(np.zeros(()), np.zeros(dim), params).jaxpr
+    given = [Degree.CONSTANT, Degree.AFFINE] + [Degree.CONSTANT] * (len(jaxpr.invars) - 2)
+    varying_matrix = jaxpr.outvars[1].aval.ndim == 2 and _read(jaxpr, given)[1] != Degree.CONSTANT  # type: ignore[union-attr]
+    inputs = sum(np.prod(x.shape, dtype=int) for x in jax.tree.leaves(params))
+    return bool(dim >= (4 if varying_matrix else 7) or dim * _work(jaxpr) > 900 or inputs > 250)
+
+
+def _work(jaxpr: Any) -> int:
+    """About how many arithmetic operations it takes."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        inner = [p for p in jax.tree.leaves(eqn.params) if hasattr(p, "eqns")]
+        size = max((getattr(var.aval, "size", 1) for var in (*eqn.invars, *eqn.outvars)), default=1)
+        if inner:
+            total += sum(_work(getattr(each, "jaxpr", each)) for each in inner)
+        elif eqn.primitive.name not in _MOVES | {"concatenate", "stack", "convert_element_type"}:
+            total += size * (2 if eqn.primitive.name == "dot_general" else 1)
+    return total

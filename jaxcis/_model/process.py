@@ -46,6 +46,8 @@ class Dynamics(NamedTuple):
     discount: Callable[[Array, Array], Array] | None = None
     horizon: Array | None = None
     """The length of the leg, if a kernel is to be differentiated in a gap within it."""
+    noise: Callable[[Array, Array], Array] | None = None
+    """σ, of shape (d,) or (d, m)."""
 
 
 @dataclass(frozen=True)
@@ -193,12 +195,13 @@ class Process:
         def discount(t: Array, z: Array) -> Array:
             return self.user_discount(t, self.from_free(z, params), params)
 
-        drift, cov = (
-            lambda t, z, own=own: often(own, self, t, z, params) for own in (_drift, _cov)
+        drift, cov, noise = (
+            lambda t, z, own=own: often(own, self, t, z, params) for own in (_drift, _cov, _noise)
         )
-        return Dynamics(drift, cov, self._walls(params), self.discount and discount)
+        return Dynamics(drift, cov, self._walls(params), self.discount and discount, noise=noise)
 
     def free_coefficients(self, t: Array, z: Array, params: Params) -> tuple[Array, Array]:
+        """The drift and σ of z."""
         return (self._ito_general if self.coordinates else self._ito_by_coordinate)(t, z, params)
 
     def _walls(self, params: Params) -> dict[int, tuple[Wall, ...]]:
@@ -230,8 +233,12 @@ class Process:
         x = self.from_free(z, params)
         slope, bend = self._slopes(z)
         sigma = self.user_noise(t, x, params)
-        cov = _square(slope * sigma if sigma.ndim == 1 else slope[:, None] * sigma)
-        return slope * self.user_drift(t, x, params) + bend * linalg.diagonal(cov) / 2, cov
+        sigma = slope * sigma if sigma.ndim == 1 else slope[:, None] * sigma
+        drift = slope * self.user_drift(t, x, params)
+        if not any(each.is_bounded for each in self.intervals(len(z))):
+            return drift, sigma
+        variance = sigma * sigma if sigma.ndim == 1 else jnp.sum(sigma * sigma, axis=1)
+        return drift + bend * variance / 2, sigma
 
     def _ito_general(self, t: Array, z: Array, params: Params) -> tuple[Array, Array]:
         x = self.from_free(z, params)
@@ -240,7 +247,7 @@ class Process:
         sigma = linalg.dense(self.user_noise(t, x, params))
         bend = jnp.sum(hessian * _square(sigma), axis=(1, 2))
         drift = linalg.times(jacobian, self.user_drift(t, x, params)) + bend / 2
-        return drift, _square(linalg.product(jacobian, sigma))
+        return drift, linalg.product(jacobian, sigma)
 
     def _slopes(self, z: Array) -> tuple[Array, Array]:
         powers = self._powers(z)
@@ -267,8 +274,12 @@ def _drift(process: Process, *point: Any) -> Array:
     return process.free_coefficients(*point)[0]
 
 
-def _cov(process: Process, *point: Any) -> Array:
+def _noise(process: Process, *point: Any) -> Array:
     return process.free_coefficients(*point)[1]
+
+
+def _cov(process: Process, *point: Any) -> Array:
+    return _square(_noise(process, *point))
 
 
 def deepest(dtype: Any) -> float:

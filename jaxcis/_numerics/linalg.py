@@ -16,6 +16,8 @@ from jax import Array
 
 # Larger eliminations stay loops, which compile far faster on the `vmap` path.
 _UNROLLED = 4
+# A matrix of more rows is seldom part of a scalar program, and then is slow to transpose.
+_LARGE = 12
 
 
 def dense(a: Array) -> Array:
@@ -33,6 +35,8 @@ def row_sizes(a: Array) -> Array:
 
 def symmetric(a: Array) -> Array:
     """A symmetric matrix rebuilt from one triangle, so that the other is never computed."""
+    if a.shape[-1] > _LARGE:
+        return a
     index = jnp.arange(a.shape[-1])
     return jnp.where(index[:, None] <= index, a, a.mT)
 
@@ -106,7 +110,11 @@ def _sweep(a: Array) -> tuple[Array, Array]:
         here = index == k
         col = jnp.where(here, -1, a[k])
         rest = jnp.where(here[:, None] | here, 0, a)
-        return rest - (col[:, None] * col) / a[k, k], total + jnp.log(a[k, k])
+        # A scalar program shares the symmetric products, and a loop saves the divisions.
+        change = (
+            (col / a[k, k])[:, None] * col if len(a) > _LARGE else (col[:, None] * col) / a[k, k]
+        )
+        return rest - change, total + jnp.log(a[k, k])
 
     swept, total = _loop(pivot, (a, jnp.zeros_like(a[0, 0])))
     return -swept, total

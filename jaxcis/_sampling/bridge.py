@@ -30,6 +30,7 @@ from jaxcis._numerics.slopes import with_slopes
 from jaxcis._numerics.stages import stage
 from jaxcis._sampling import absorption, engine, kernels
 from jaxcis._sampling.clocks import Clock
+from jaxcis._sampling.events import ByAutodiff, Events, Move
 from jaxcis._sampling.guides import Guide, Linearisation
 from jaxcis._sampling.schedule import Schedule, Slot, draw_schedule
 from jaxcis._sampling.transitions import STAYS, FreeTransition
@@ -63,6 +64,12 @@ class Scheme(NamedTuple):
     time_scale: Callable[[Dynamics, Array, Array, Array], Array] | None = None
     """The gap beyond which events should thin out as one over the gap, for a clock that sums."""
     batch: Batch | None = None
+    own_events: Events | None = None
+    """For a kernel that brings its own residual and guide."""
+
+    @property
+    def events(self) -> Events:
+        return self.own_events or ByAutodiff(self.kernel, self.guide)
 
 
 class _State(NamedTuple):
@@ -77,6 +84,7 @@ class _State(NamedTuple):
     """The estimate if the path ended here, over exp(log_scale)."""
     left: Array | None
     """The share of the interval that is left, if the schedule's own times are not used."""
+    memory: Any
 
 
 def log_kernel(
@@ -121,7 +129,8 @@ def bridge(
         base, weights = _in_batches(process, scheme, params, transitions, stream)
         base = base[:: len(base) // shape[0]]
     else:
-        schedule = draw_schedule(scheme.clock, stream, transitions.x.shape[1], transitions.x.dtype)
+        draws = scheme.events.draws * transitions.x.shape[1]
+        schedule = draw_schedule(scheme.clock, stream, draws, transitions.x.dtype)
         base, weights = _walk(process, scheme, params, transitions, schedule)
     return _repeat(base, shape[0]), jax.tree.map(lambda x: x.reshape(shape), weights)
 
@@ -137,9 +146,12 @@ def _base(
     process: Process, kernel: kernels.Kernel, params: Params, transitions: FreeTransition
 ) -> Array:
     """The first term of the series, for each group of paths."""
-    groups = max(len(leaf) for leaf in jax.tree.leaves((params, transitions)))
-    each = jax.tree.map(lambda x: _repeat(x, groups) if len(x) > 1 else x, (params, transitions))
-    return lanewise(functools.partial(log_kernel, process, kernel))(*each)
+    return _for_groups(functools.partial(log_kernel, process, kernel), params, transitions)
+
+
+def _for_groups(fn: Callable[..., Any], *inputs: Any) -> Any:
+    groups = max(len(leaf) for leaf in jax.tree.leaves(inputs))
+    return lanewise(fn)(*jax.tree.map(lambda x: _repeat(x, groups) if len(x) > 1 else x, inputs))
 
 
 def _walk(
@@ -150,11 +162,15 @@ def _walk(
     schedule: Schedule,
     packed: bool = False,
 ) -> tuple[Array, Weights]:
-    base = _base(process, scheme.kernel, params, transitions)
+
+    def first(params: Params, leg: FreeTransition) -> Any:
+        return scheme.events.first(process.dynamics(params), leg.t, leg.x, leg.step, leg.duration)
+
+    known = _for_groups(first, params, transitions)
     start, step = functools.partial(_start, scheme), functools.partial(_step, process, scheme)
     run = engine.run_packed if packed else engine.run
-    log_scale, total = run(schedule, start, step, (params, transitions, base))
-    return base, Weights(log_scale, total, schedule.points, schedule.finished)
+    log_scale, total = run(schedule, start, step, (params, transitions, known), scheme.events.nodes)
+    return known[0], Weights(log_scale, total, schedule.points, schedule.finished)
 
 
 def _in_batches(
@@ -182,7 +198,8 @@ def _in_batches(
         return [jax.tree.unflatten(structure, piece) for piece in zip(*each, strict=True)]
 
     def run(inputs: Any, stream: random_numbers.Stream) -> tuple[Array, Weights]:
-        schedule = _schedule(scheme.clock, transitions.x.shape[1], transitions.x.dtype, stream)
+        draws = scheme.events.draws * transitions.x.shape[1]
+        schedule = _schedule(scheme.clock, draws, transitions.x.dtype, stream)
         if not gradients:
             return _values(process, scheme, inputs[0] if own else params, inputs[1], schedule)
         slopes, (base, found) = _gradients(process, scheme, jax.lax.stop_gradient(inputs), schedule)
@@ -245,15 +262,16 @@ def _repeat(x: Array, count: int) -> Array:
 
 
 def _start(scheme: Scheme, inputs: Any) -> _State:
-    _, transition, base = inputs
+    _, transition, (base, memory, _) = inputs
     one = jnp.ones_like(base)
-    return _State(transition.step, 0 * one, one, base, one, one if scheme.time_scale else None)
+    left = one if scheme.time_scale else None
+    return _State(transition.step, 0 * one, one, base, one, left, memory)
 
 
 def _step(
     process: Process, scheme: Scheme, inputs: Any, state: _State, slot: Slot
 ) -> tuple[_State, tuple[Array, Array]]:
-    params, transition, base = inputs
+    params, transition, (base, memory, end) = inputs
     model, tick = process.dynamics(params)._replace(horizon=transition.duration), slot.tick
     moving = tick.event & ~underflowed(state.log_weight, base)
     to_go = jnp.where(moving, state.to_go, transition.step)
@@ -266,11 +284,11 @@ def _step(
         tick = tick.thinned(left, scale)
     gap, rest = transition.duration * tick.gap, transition.duration * tick.rest
 
-    step, log_guide = scheme.guide(model, t, x, to_go, gap, rest, slot.normal)
-    log_weight = state.log_weight + scheme.kernel(model, t, x, step, gap) - log_guide
-    residual = kernels.residual(scheme.kernel, model, t, x, step, gap)
-    factor = state.factor * (tick.keep + tick.gain * transition.duration * residual)
-    log_term = log_weight + scheme.kernel(model, t + gap, x + step, to_go - step, rest)
+    memory = jax.tree.map(lambda a, b: jnp.where(moving, a, b), state.memory, memory)
+    event = scheme.events.next(model, Move(t, x, to_go, gap, rest), slot.normal, memory, end)
+    log_weight = state.log_weight + event.log_ratio
+    factor = state.factor * (tick.keep + tick.gain * transition.duration * event.residual)
+    log_term = log_weight + event.log_closing
 
     log_scale, total = log_term, factor
     if scheme.clock.accumulates:
@@ -278,6 +296,6 @@ def _step(
         total = state.total * jnp.exp(state.log_scale - log_scale)
         total += factor * jnp.exp(log_term - log_scale)
     remains = tick.rest if scheme.time_scale else None
-    moved = _State(to_go - step, log_weight, factor, log_scale, total, remains)
+    moved = _State(to_go - event.step, log_weight, factor, log_scale, total, remains, event.memory)
     state = jax.tree.map(lambda a, b: jnp.where(moving, a, b), moved, state)
     return state, (state.log_scale, state.total)

@@ -29,24 +29,29 @@ class Discounted:
     kernel: Kernel
 
     def __call__(self, model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
-        assert model.discount
-        start, move = walls.just_inside(model, t, x, gap), step / 2
-        if model.walls:
-            # Near a wall the rate is smooth in the distance, and not in its logarithm.
-            there, here = walls.distances(model, x), walls.distances(model, start)
-            half = {
-                i: (there[i][0] - here[i][0] + change[0] / 2) / math.prod(here[i])
-                for i, change in walls.changes(model, x, step).items()
-            }
-            move = walls.replaced(move, half)
-        # A hazard such as Weibull's is infinite or infinitely steep at first, and is read later.
-        rate, trend = jax.value_and_grad(model.discount)(t, start)
-        span = gap if model.horizon is None else model.horizon
-        read = jnp.where(jnp.isfinite(rate + trend), t, t + span / 4)
-        rate, (trend, slope) = jax.value_and_grad(model.discount, (0, 1))(read, start)
-        # However steep the rate, the kernel must go on decaying.
-        change = saturated(gap * (trend * gap / 2 + jnp.sum(slope * move)), 5.0)
-        return self.kernel(model, t, x, step, gap) - gap * rate - change
+        return self.kernel(model, t, x, step, gap) + log_factor(model, t, x, step, gap)
+
+
+def log_factor(model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Array:
+    """-u V̄."""
+    assert model.discount
+    start, move = walls.just_inside(model, t, x, gap), step / 2
+    if model.walls:
+        # Near a wall the rate is smooth in the distance, and not in its logarithm.
+        there, here = walls.distances(model, x), walls.distances(model, start)
+        half = {
+            i: (there[i][0] - here[i][0] + change[0] / 2) / math.prod(here[i])
+            for i, change in walls.changes(model, x, step).items()
+        }
+        move = walls.replaced(move, half)
+    # A hazard such as Weibull's is infinite or infinitely steep at first, and is read later.
+    rate, trend = jax.value_and_grad(model.discount)(t, start)
+    span = gap if model.horizon is None else model.horizon
+    read = jnp.where(jnp.isfinite(rate + trend), t, t + span / 4)
+    rate, (trend, slope) = jax.value_and_grad(model.discount, (0, 1))(read, start)
+    # However steep the rate, the kernel must go on decaying.
+    change = saturated(gap * (trend * gap / 2 + jnp.sum(slope * move)), 5.0)
+    return -gap * rate - change
 
 
 def at_rest(process: Process, params: Params, x: Array, t: Array, duration: Array) -> Array:

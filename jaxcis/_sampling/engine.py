@@ -24,7 +24,7 @@ import numpy as np
 from jax import Array
 
 from jaxcis._numerics import meshes
-from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.lanes import MAX_NODES, lanewise
 from jaxcis._sampling.schedule import Schedule, Slot
 
 
@@ -33,6 +33,7 @@ def run(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
+    most: int = MAX_NODES,
 ) -> Any:
     """Run all paths, and return for each what its last step put out; zero if it never got there.
 
@@ -41,8 +42,9 @@ def run(
         start: `start(inputs)` is the state of one new path.
         step: `step(inputs, state, slot)` gives one path's next state and its output.
         inputs: A pytree, each leaf with a first axis of groups.
+        most: As for `lanewise`.
     """
-    found = per_slot(schedule, start, step, inputs)
+    found = per_slot(schedule, start, step, inputs, most)
 
     def at_ends(values: Array) -> Array:
         flat = values.reshape(schedule.path.size, *values.shape[2:])
@@ -56,6 +58,7 @@ def run_packed(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
+    most: int = MAX_NODES,
 ) -> Any:
     """`run`, with all that differs from path to path in one array, which must be of one dtype.
 
@@ -80,6 +83,7 @@ def run_packed(
         lambda inputs: start(unpacked(inputs)),
         lambda inputs, *more: step(unpacked(inputs), *more),
         (table, rest),
+        most,
     )
 
 
@@ -88,6 +92,7 @@ def per_slot(
     start: Callable[[Any], Any],
     step: Callable[[Any, Any, Slot], tuple[Any, Any]],
     inputs: Any,
+    most: int = MAX_NODES,
 ) -> Any:
     """As `run`, but return every step's output, in shape (steps, lanes, ...)."""
     paths, lanes = schedule.finished.shape[0], schedule.path.shape[1]
@@ -111,7 +116,7 @@ def per_slot(
 
     def work(state: Any, own: dict[int, Array], slot: Slot) -> tuple[Any, Any]:
         inputs = jax.tree.unflatten(structure, [own.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return lanewise(one_lane)(inputs, state, slot)
+        return lanewise(one_lane, most=most)(inputs, state, slot)
 
     def zeros(types: Any, *axes: int) -> Any:
         return jax.tree.map(lambda x: jnp.zeros((*axes, *x.shape), x.dtype), types)

@@ -5,20 +5,32 @@ from __future__ import annotations
 import functools
 
 from jaxcis._model.process import Process
-from jaxcis._sampling import clocks, guides, kernels, linear, square_root, square_root_draws
+from jaxcis._sampling import (
+    clocks,
+    guides,
+    interpolated,
+    kernels,
+    linear,
+    square_root,
+    square_root_draws,
+)
 from jaxcis._sampling.bridge import Scheme
 from jaxcis._sampling.discount import Discounted
+from jaxcis._sampling.events import Interpolated
 
 
 @functools.lru_cache(maxsize=256)
-def default(process: Process, rate: float, is_linear: bool, exact: bool) -> Scheme:
-    """`exact` says that the kernel solves the forward equation of the undiscounted process."""
+def default(process: Process, rate: float, name: str, exact: bool) -> Scheme:
+    """The kernel of that `name`, unless the process has boundaries.
+
+    `exact` says that it solves the forward equation of the undiscounted process.
+    """
     clock = clocks.RussianRoulette(rate)
     if process.boundaries:
         kernel = functools.partial(square_root.kernel, exact=exact and not process.discount)
         scheme = Scheme(kernel, square_root_draws.guide, clock, exact=exact)
         scheme = scheme._replace(time_scale=square_root_draws.time_scale)
-    elif is_linear:
+    elif name == "linear":
         # A residual is only cheap on the rougher flow, whose small error it then corrects.
         precise = exact and not process.discount
         linearise = linear.ExactLinearisation if precise else linear.LocalLinearisation
@@ -28,6 +40,8 @@ def default(process: Process, rate: float, is_linear: bool, exact: bool) -> Sche
     else:
         guide = functools.partial(guides.linearised, guides.Linearisation)
         scheme = Scheme(kernels.midpoint, guide, clock)
+        if name == "interpolated":
+            scheme = scheme._replace(kernel=interpolated.kernel, own_events=Interpolated())
     if process.discount:
         return scheme._replace(kernel=Discounted(scheme.kernel), exact=False)
     return scheme

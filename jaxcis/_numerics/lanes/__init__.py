@@ -6,5 +6,6 @@ cannot; the results agree to rounding.
 """
 
 from jaxcis._numerics.lanes.call import lanewise, often, simplified
+from jaxcis._numerics.lanes.program import MAX_NODES
 
-__all__ = ["lanewise", "often", "simplified"]
+__all__ = ["MAX_NODES", "lanewise", "often", "simplified"]

@@ -21,21 +21,24 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxcis._numerics import meshes
 from jaxcis._numerics.lanes.emit import emit
-from jaxcis._numerics.lanes.program import Program
+from jaxcis._numerics.lanes.program import MAX_NODES, Program
 from jaxcis._numerics.tracing import has_float64, is_concrete
 
 # On a CPU, larger batches of a user's LAPACK calls can deadlock, and gain nothing.
 _CPU_TILE = 256
+# The entries of an array that fits beside a few others in a CPU's cache, and in a GPU's memory.
+_CACHED, _STORED = 1 << 16, 1 << 24
 # One lane never repays the compilation of a larger graph.
 _SINGLE_LANE_NODES = 1000
 # Up to so many nodes, copying a graph for each use is quicker than tracing its function.
 _SHORT = 200
 
 
-def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
+def lanewise(fn: Callable[..., Any], ndim: int = 1, most: int = MAX_NODES) -> Callable[..., Any]:
     """Map `fn` over the first `ndim` axes of every leaf of its arguments.
 
-    An axis of length 1 is shared by all lanes.
+    An axis of length 1 is shared by all lanes. A function of more than `most` scalar operations
+    is left to `vmap`.
     """
 
     def mapped(*args: Any) -> Any:
@@ -61,7 +64,7 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1) -> Callable[..., Any]:
         program = None
         if not meshes.varying_axes(extra):
             extra_types = [_lane_type(c, 0) for c in extra]
-            program = Program.of(flat, types + extra_types, None if extra else closed)
+            program = Program.of(flat, types + extra_types, None if extra else closed, most)
         if program and _is_worthwhile(program, _lanes(inputs, ndim)):
             out = _bind(inputs, program, ndim)
         else:
@@ -164,10 +167,10 @@ def _lanes(args: Sequence[Any], ndim: int) -> tuple[int, ...]:
     return np.broadcast_shapes(*(arg.shape[:ndim] for arg in args))
 
 
-def _vmap(fn: Callable[..., Any], args: Sequence[Array], ndim: int, tiled: bool) -> list[Array]:
+def _vmap(fn: Callable[..., Any], args: Sequence[Array], ndim: int, cpu: bool) -> list[Array]:
     lanes = _lanes(args, ndim)
     count = math.prod(lanes)
-    tiles = max(1, -(-count // _CPU_TILE)) if tiled else 1
+    tiles = max(1, -(-count // _tile(fn, args, ndim, cpu)))
     width = -(-count // tiles)
     own = {}
     for i, arg in enumerate(args):
@@ -184,6 +187,22 @@ def _vmap(fn: Callable[..., Any], args: Sequence[Array], ndim: int, tiled: bool)
     return [
         x.reshape(tiles * width, *x.shape[2:])[:count].reshape(lanes + x.shape[2:]) for x in out
     ]
+
+
+def _tile(fn: Callable[..., Any], args: Sequence[Array], ndim: int, cpu: bool) -> int:
+    """As many lanes as keep the largest array of `fn` within a CPU's cache, or a GPU's memory."""
+
+    def largest(jaxpr: Any) -> int:
+        eqns = getattr(jaxpr, "jaxpr", jaxpr).eqns
+        inner = (p for eqn in eqns for p in jax.tree.leaves(eqn.params) if hasattr(p, "eqns"))
+        sizes = (getattr(var.aval, "size", 1) for eqn in eqns for var in eqn.outvars)
+        return max([1, *sizes, *map(largest, inner)])
+
+    room, most = (_CACHED, _CPU_TILE) if cpu else (_STORED, _STORED)
+    if meshes.varying_axes(args):
+        return most
+    size = largest(jax.make_jaxpr(fn)(*(_lane_type(arg, ndim) for arg in args)))
+    return int(np.clip(room // size, 2, most))
 
 
 def _run(*args: Array, program: Program, ndim: int, cpu: bool = False) -> list[Array]:

@@ -24,7 +24,7 @@ _log = logging.getLogger("jaxcis")
 _growing = threading.RLock()
 
 # Compile time grows with the graph; past this size it outweighs the gain for most jobs.
-_MAX_NODES = 9000
+MAX_NODES = 9000
 # Each input is an output of the gradient, and so a kernel to compile: a network has too many.
 _MAX_INPUTS = 300
 
@@ -48,11 +48,13 @@ class Program:
         return f"Program({len(self.graph.nodes) if self.graph else 'no'} nodes)"
 
     @classmethod
-    def of(cls, fn: Any, in_types: Any, jaxpr: Any = None, limit: int = _MAX_NODES) -> Program:
+    def of(cls, fn: Any, in_types: Any, jaxpr: Any = None, limit: int = MAX_NODES) -> Program:
         jaxpr = jaxpr or jax.make_jaxpr(fn)(*in_types)
         graph = Graph(limit)
         with _attempt():
-            if sum(math.prod(each.shape) for each in in_types) > _MAX_INPUTS * limit / _MAX_NODES:
+            if sum(math.prod(each.shape) for each in in_types) > _MAX_INPUTS * max(
+                1, limit / MAX_NODES
+            ):
                 raise Unsupported("too many inputs")
             inputs = _new_inputs(graph, in_types)
             outputs = lower(graph, jaxpr, inputs)
@@ -117,7 +119,7 @@ class Program:
                 sources = [self.inputs[i] for i in active]
                 outputs = sweep(self.graph, sources, [self.outputs[i] for i in wanted], seeds)
                 return Program(fn, in_types, out_types, self.graph, [*self.inputs, *seeds], outputs)
-        return Program.of(fn, in_types, limit=20 * _MAX_NODES)
+        return Program.of(fn, in_types, limit=20 * MAX_NODES)
 
 
 @contextlib.contextmanager
