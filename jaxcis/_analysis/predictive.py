@@ -101,9 +101,9 @@ def _run(
         address = np.stack([first + ids, 0 * ids, sizes], 1).astype(np.int32)
         own = (starts.t[rows], starts.duration[rows, None], starts.x[rows], shift[rows], address)
         ((state, row),) = walks.walk(method, None, params, key, walks.Units(*own), SIZE)
-        return jax.tree.map(lambda x: np.asarray(x)[:, row], state[:2])
+        return jax.tree.map(lambda x: x[:, row], jax.device_get(state[:2]))
 
-    width = walks.units_per_call(method.settings.legs, SIZE)
+    width = walks.units_per_call(method.settings.legs, SIZE, len(shift) * replicates * SIZE)
     end, (weights, atoms) = in_batches(run, len(shift) * replicates, width, staged=True)
     parts = [Paths(end, weights)]
     for k, wall in enumerate(method.process.absorbing):

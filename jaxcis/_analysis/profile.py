@@ -140,7 +140,10 @@ class _Profiler:
             return part(self.exact.evaluate(whole(others)))
 
         def information(point: Evaluation) -> np.ndarray:
-            return newton.information(lambda others: rough(others).gradient, point, self.space)
+            def gradients(points: np.ndarray) -> np.ndarray:
+                return self.rough.scores(np.array([*map(whole, points)])).sum(1)[:, self.rest]
+
+            return newton.information(gradients, point, self.space)
 
         others, reached = near.x[self.rest], True
         if len(others):

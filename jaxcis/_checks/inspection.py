@@ -90,7 +90,9 @@ def inspect(
             _inspect(*code, pinned, params, transitions.take(np.resize(rows, width)), rounded)
             for rows in np.split(np.arange(count), range(width, count, width))
         ]
-    return ModelChecks(*(np.concatenate(each)[:count] for each in zip(*parts, strict=True)))
+    return ModelChecks(
+        *(np.concatenate(each)[:count] for each in zip(*jax.device_get(parts), strict=True))
+    )
 
 
 def inspect_each(
@@ -106,7 +108,7 @@ def inspect_each(
 
     def run(ids: np.ndarray, _: int) -> ModelChecks:
         own = jax.tree.map(lambda x: x[owners[ids]], params)
-        return jax.device_get(_inspect_pieces(process, own, transitions.take(index[ids])))
+        return _inspect_pieces(process, own, transitions.take(index[ids]))
 
     found = in_batches(run, len(owners), _WIDTHS[-1] // width, staged=True)
     return ModelChecks(*(each[along < sizes[owners, None]] for each in found))

@@ -147,7 +147,7 @@ def fit(
         _check_each(each, plot)
         with shell.working(no_cache) as notes:
             sde, options = find_model(model), (time, columns, series, dt, date_order, decimal)
-            data = _read(file, *options, encoding, sheet, apart=each == "column")
+            data = _read(file, *options, encoding, sheet, apart=True)
             fits = _fit_each(sde, data, each == "column", seed, start, fixed, max_points)
             if output is not None:
                 with unwinding():

@@ -21,11 +21,12 @@ from jaxcis._estimators.bridges import Densities, tally_units
 from jaxcis._methods.base import Method
 from jaxcis._methods.midpoint import REFERENCE_NODES
 from jaxcis._model.process import Params
-from jaxcis._montecarlo.batching import Devices, batch_size, in_batches, map_units, units_per_batch
+from jaxcis._montecarlo.batching import Devices, in_batches, map_units, units_per_batch
 from jaxcis._montecarlo.policy import STACKED_LEGS, Effort, paths_per_unit
 from jaxcis._montecarlo.tally import Tally, last_digits
 from jaxcis._montecarlo.tally import tally as tally_of
 from jaxcis._numerics import compiling
+from jaxcis._numerics.hardware import batch_size
 from jaxcis._numerics.stages import staged
 from jaxcis._numerics.tracing import shared
 from jaxcis._sampling.bridge import Batch, has_few
@@ -66,12 +67,12 @@ class Job:
         granule = self.granule if self.as_given else int(paths_per_unit(self.granule, legs))
         return dataclasses.replace(self, method=method, granule=granule)
 
-    def batched(self, params: Any) -> Job:
-        """This job, by way of the shared programs if they suit it."""
+    def batched(self, params: Any, paths: float) -> Job:
+        """This job, for a run of so many `paths`, by way of the shared programs if they suit it."""
         model = params if self.unpack is None else np.atleast_2d(params[1])[0]
         if self.devices or not self.method.shares_program or (self.unpack and not has_few(model)):
             return self
-        batch = Batch(batch_size(), self.unpack is not None)
+        batch = Batch(batch_size(paths), self.unpack is not None)
         return dataclasses.replace(self, method=dataclasses.replace(self.method, batch=batch))
 
     def for_rows(self, params: Any, rows: np.ndarray) -> Any:
@@ -80,12 +81,10 @@ class Job:
             return params
         return tuple(x[rows] if x.ndim > 1 else np.tile(x, (len(rows), 1)) for x in params)
 
-    def units(self, legs: int) -> int:
+    def units(self, legs: int, paths: float) -> int:
         """How many one call takes, if each has so many legs."""
         stack = self.method.load()
-        if self.devices:
-            return units_per_batch(self.granule * stack, self.devices) * stack // legs
-        return max(1, batch_size() // (self.granule * stack)) * stack // legs
+        return units_per_batch(self.granule * stack, paths, self.devices) * stack // legs
 
 
 class Outcome(NamedTuple):
@@ -150,7 +149,10 @@ class Allocation:
         return self.effort._replace(mixture=mixture)
 
     def run(self, params: Any = None, chosen: np.ndarray | None = None) -> Outcome:
-        """For all the transitions, or for those `chosen`, whose numbers must increase."""
+        """For all the transitions, or for those `chosen`.
+
+        One may be chosen several times, with other `params` for each, and gets the same paths.
+        """
         params, effort = self.params if params is None else params, self.effort
         chosen = np.arange(len(effort.legs)) if chosen is None else chosen
         with np.errstate(all="ignore"):
@@ -162,13 +164,13 @@ class Allocation:
         rows, parts, errors = zip(*classes, strict=True)
         order = np.argsort(np.concatenate(rows))
         densities, score = jax.tree.map(lambda *each: np.concatenate(each)[order], *parts)
-        places = (np.searchsorted(chosen, each) for each in rows)
-        return Outcome(densities, score, tuple(zip(places, errors, strict=True)))
+        return Outcome(densities, score, tuple(zip(rows, errors, strict=True)))
 
     def anticipate(self) -> None:
         """Start to compile what a run on one leg needs, and return before that is done."""
-        job = self.job.with_legs(1, False).batched(self.params)
-        rows = np.zeros(job.units(1), np.int32)
+        paths = self.effort.paths.sum()
+        job = self.job.with_legs(1, False).batched(self.params, paths)
+        rows = np.zeros(job.units(1, paths), np.int32)
         inputs = (rows[:, None].repeat(4, 1), self.transitions.take(rows), None)
         if not job.devices:
             _chunk.prepare(job, job.for_rows(self.params, rows), self.key, inputs)
@@ -177,12 +179,14 @@ class Allocation:
         self, legs: int, mixture: bool, params: Any, chosen: np.ndarray
     ) -> Iterator[tuple[np.ndarray, tuple[Densities, np.ndarray], np.ndarray]]:
         """The transitions with `legs` legs, in classes with equal numbers of paths."""
-        job = self.job.with_legs(legs, mixture).batched(params)
-        rows = np.flatnonzero((self.effort.legs == legs) & (self.effort.mixture == mixture))
-        reference = self._reference(rows, legs, mixture) if legs > 1 else None
-        if len(chosen) < len(self.effort.legs):
-            wanted = np.isin(rows, chosen)
-            rows, reference = rows[wanted], jax.tree.map(lambda x: x[wanted], reference)
+        job = self.job.with_legs(legs, mixture)
+        alike = (self.effort.legs == legs) & (self.effort.mixture == mixture)
+        rows, reference = chosen[places := np.flatnonzero(alike[chosen])], None
+        if legs > 1:
+            known = self._reference(every := np.flatnonzero(alike), legs, mixture)
+            reference = jax.tree.map(lambda x: x[np.searchsorted(every, rows)], known)
+        if job.unpack:
+            params = tuple(x[places] if x.ndim > 1 else x for x in params)
         faults = np.broadcast_to(job.method.faults(reference), rows.shape)
         pieces = reference and cut(reference, legs)
         counts, kind = np.unique(self.effort.paths[rows], return_inverse=True)
@@ -194,7 +198,7 @@ class Allocation:
         own = (np.repeat(order, replicates), _places(replicates), np.repeat(size, replicates))
         results, start = self._replicates(job, params, rows, pieces, *own), 0
         for k, (count, paths) in enumerate(layouts):
-            which = rows[kind == k]
+            which = places[kind == k]
             end = start + len(which) * count
             shape, part = (len(which), count), slice(start, end)
             block = jax.tree.map(lambda x, s=shape, p=part: x[p].reshape(s + x.shape[1:]), results)
@@ -206,7 +210,8 @@ class Allocation:
     ) -> Any:
         """Log-scale, tally and gradient of replicate `number` of transition `rows[place]`."""
         legs = 1 if pieces is None else pieces.number.shape[1]
-        width, units = job.units(legs), size // job.granule
+        paths = legs * float(size.sum())
+        job, width, units = job.batched(params, paths), job.units(legs, paths), size // job.granule
         run = _spread_chunk if job.devices else _chunk
 
         def run_block(block: np.ndarray) -> Any:
@@ -220,13 +225,12 @@ class Allocation:
                 # In the chunk each leg of a unit has a row of its own.
                 piece = jax.tree.map(lambda x: x[place[own]].reshape(-1, *x.shape[2:]), pieces)
                 inputs = (address.repeat(legs, 0), self.transitions.take(row.repeat(legs)), piece)
-                found = run(job, job.for_rows(params, row.repeat(legs)), self.key, inputs)
-                return found if job.devices else jax.device_get(found)
+                return run(job, job.for_rows(params, place[own].repeat(legs)), self.key, inputs)
 
             found = in_batches(run_chunk, len(owner), width, legs, staged=not job.devices)
             return _merge(legs * np.flatnonzero(offset == 0), *found)
 
-        cuts = np.flatnonzero(np.diff(legs * units.cumsum() // _BLOCK)) + 1
+        cuts = np.flatnonzero(np.diff(units.cumsum() // max(_BLOCK // legs, 4 * width))) + 1
         merged = map(run_block, np.split(np.arange(len(place)), cuts))
         return jax.tree.map(lambda *each: np.concatenate(each), *merged)
 

@@ -146,8 +146,9 @@ def _on_host(
     per, walking = size // unit, _can_walk(job, initial, key)
     # A call holds whole replicates of the largest size, and so of any size.
     largest = job.method.layout(1 << 40, unit).size
-    count = units_per_batch(largest * job.method.load(initial), job.devices) * (largest // unit)
-    count = walks.units_per_call(job.method.settings.legs, unit) if walking else count
+    load = job.method.load(initial)
+    count = units_per_batch(largest * load, num_paths * load, job.devices) * (largest // unit)
+    count = walks.units_per_call(job.method.settings.legs, unit, num_paths) if walking else count
 
     def run(ids: np.ndarray, real: int) -> tuple[Sums, Tally, Tally | None]:
         if walking:

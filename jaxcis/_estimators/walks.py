@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.process import Params
-from jaxcis._montecarlo.batching import batch_size
+from jaxcis._numerics.hardware import batch_size
 from jaxcis._numerics.stages import staged
 from jaxcis._sampling import chain, skeleton
 from jaxcis._sampling.bridge import Batch
@@ -54,8 +54,10 @@ class Walk(NamedTuple):
     """After the last of those legs."""
 
 
-def units_per_call(legs: int, unit: int) -> int:
-    return batch_size() // (unit * (1 if legs == 1 else _ROWS))
+def units_per_call(legs: int, unit: int, paths: float) -> int:
+    """For a run of so many `paths`, each with so many `legs` in an interval."""
+    rows = 1 if legs == 1 else _ROWS
+    return batch_size(paths * rows) // (unit * rows)
 
 
 def walk(
@@ -64,7 +66,7 @@ def walk(
     """For the end of each interval, the call in which the paths reach it, and the row."""
     count, (columns, dim), dtype = method.settings.legs, units.x.shape, units.x.dtype
     rows = 1 if count == 1 else _ROWS
-    shared = dataclasses.replace(method.refined(rows, 1.0), batch=Batch(batch_size()))
+    shared = dataclasses.replace(method.refined(rows, 1.0), batch=Batch(columns * rows * unit))
     legs = skeleton.free_legs(units.t, units.durations, count, dim)
     total, shape = legs.span.shape[1], (columns, rows, unit)
 

@@ -21,8 +21,8 @@ from jaxcis._montecarlo.estimate import Estimate
 _NEGLIGIBLE = 1e-3
 # From so many legs in all, the way to the maximum and the curvature use this fraction of the paths.
 _DEAR, _THINNING = 200_000, 8
-# The curvature takes at most so many paths for each unit of their weights' relative variance.
-_PATHS_PER_VARIANCE = 4000
+# With so many parameters, the curvature takes at most these paths for a unit of relative variance.
+_MANY, _PATHS_PER_VARIANCE = 20, 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,25 +72,28 @@ class ExactSurface:
 
     def _correction(self, point: Evaluation) -> np.ndarray:
         """What the exact likelihood adds to the approximation's observed information."""
-        approximate, space = self.likelihood.approximation.evaluate, self.likelihood.space
+        rough, space = self.likelihood.approximation, self.likelihood.space
         directions, seen, _ = newton.whitening(point.outer)
-        change = (point.scores - approximate(point.x).scores) @ directions[:, seen]
+        change = (point.scores - rough.evaluate(point.x).scores) @ directions[:, seen]
         # Most transitions are so near their kernel that they add nothing to a standard error.
         size = np.linalg.norm(change, axis=1) / np.sqrt(len(change) * max(seen.sum(), 1))
         order = np.argsort(size)
         rows = np.sort(order[np.cumsum(size[order]) > _NEGLIGIBLE * max(1, len(point.x) / 4)])
         if not len(rows):
             return np.zeros_like(directions)
-        # This takes a run for each parameter, and calm weights show their curvature on a few paths.
-        cv2 = np.nan_to_num(point.details.densities.summary.cv2, nan=1)
-        enough = 2 ** np.ceil(np.log2(np.clip(_PATHS_PER_VARIANCE * cv2, 4, 1 << 40)))
         paths = self.thinned.allocation
-        fewer = np.minimum(paths.effort.paths, enough.astype(np.int64))
-        paths = dataclasses.replace(paths, effort=paths.effort._replace(paths=fewer))
+        if len(point.x) > _MANY:
+            # Each takes a run, and calm weights show their curvature on a few paths.
+            cv2 = np.nan_to_num(point.details.densities.summary.cv2, nan=1)
+            enough = 2 ** np.ceil(np.log2(np.clip(_PATHS_PER_VARIANCE * cv2, 16, 1 << 40)))
+            fewer = np.minimum(paths.effort.paths, enough.astype(np.int64))
+            paths = dataclasses.replace(paths, effort=paths.effort._replace(paths=fewer))
 
-        def gradient(x: np.ndarray) -> np.ndarray:
+        def gradients(points: np.ndarray) -> np.ndarray:
+            each = (points.repeat(len(rows), 0), space.full)
+            exact = paths.run(each, np.tile(rows, len(points))).score
             return np.sum(
-                paths.run((x, space.full), rows).score - approximate(x).scores[rows], axis=0
+                exact.reshape(len(points), len(rows), -1) - rough.scores(points)[:, rows], 1
             )
 
-        return newton.information(gradient, point, space, gradient(point.x))
+        return newton.information(gradients, point, space, central=False)

@@ -15,8 +15,9 @@ from jaxcis._fitting import newton
 from jaxcis._fitting.newton import Evaluation
 from jaxcis._model.parameters import ParameterLayout, ParameterSpace
 from jaxcis._model.process import Process
-from jaxcis._montecarlo.batching import Devices, batch_size, in_batches, map_units
+from jaxcis._montecarlo.batching import Devices, in_batches, map_units
 from jaxcis._numerics import compiling
+from jaxcis._numerics.hardware import batch_size
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._numerics.stages import staged
 from jaxcis._sampling.bridge import log_kernel
@@ -89,7 +90,9 @@ class KernelLikelihood:
             if by_duration := (groups.max() + 1) * _SHARING_LANES <= 16 * count:
                 self._groups = groups
         # Many series fill a whole batch, as a GPU needs.
-        self._lanes = _SHARING_LANES if by_duration else _LANES if series is None else batch_size()
+        self._lanes = (
+            _SHARING_LANES if by_duration else _LANES if series is None else batch_size(count)
+        )
         self._model, self._space = _Model(process, kernel, space.layout, bool(by_duration)), space
         self._transitions, self._devices = transitions, devices
         self._every = self._arranged(np.arange(count))
@@ -104,24 +107,35 @@ class KernelLikelihood:
     def evaluate(self, x: np.ndarray) -> Evaluation:
         return Evaluation.of(x, *self.terms(x[None], self._space.full[None]))
 
+    def scores(self, points: np.ndarray) -> np.ndarray:
+        """(points, n, p): the transitions' scores at each of several points."""
+        return self._at(points[:, None], self._space.full[None], self._every)[1]
+
     def terms(self, x: np.ndarray, full: np.ndarray, chosen: Any = None) -> tuple[Any, Any]:
         """Log-densities and scores of the `chosen` transitions. `x` has a row for each series."""
-        index, places, rows = self._every if chosen is None else self._arranged(chosen)
-        owners, model, devices = self._series[index], self._model, self._devices
+        logs, scores = self._at(
+            x[None], full, self._every if chosen is None else self._arranged(chosen)
+        )
+        return logs[0], scores[0]
+
+    def _at(self, points: np.ndarray, full: np.ndarray, arranged: Any) -> tuple[Any, Any]:
+        (index, places, rows), model, devices = arranged, self._model, self._devices
+        owners, count = self._series[index], len(points) * len(index)
 
         def run(ids: np.ndarray, _: int) -> Any:
-            own = (x[owners[ids]], full[owners[ids]], rows.take(ids))
-            return _spread(model, devices, *own) if devices else jax.device_get(_row(model, *own))
+            point, row = np.divmod(ids, len(index))
+            own = (points[point[:, None], owners[row]], full[owners[row]], rows.take(row))
+            return _spread(model, devices, *own) if devices else _row(model, *own)
 
         # A few short rows are over before a second thread would have begun.
-        parallel = not devices and index.size > 4 * _LANES
-        logs, scores = in_batches(run, len(index), len(devices or [0]), staged=parallel)
-        return logs.ravel()[places], scores.reshape(-1, x.shape[1])[places]
+        parallel = not devices and count * self._lanes > 8 * _LANES
+        found = in_batches(run, count, len(devices or [0]), staged=parallel)
+        return tuple(x.reshape(len(points), -1, *x.shape[2:])[:, places] for x in found)
 
     def information(self, point: Evaluation) -> np.ndarray:
         # The exact stage of a fit begins where the search ended, and asks for the same matrix.
         if not np.array_equal(point.x, self._latest[0]):
-            found = newton.information(lambda x: self.evaluate(x).gradient, point, self._space)
+            found = newton.information(lambda x: self.scores(x).sum(1), point, self._space)
             self._latest = (np.array(point.x), found)
         return self._latest[1]
 

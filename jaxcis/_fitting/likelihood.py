@@ -42,6 +42,9 @@ class Surface(Protocol):
 
 
 class Approximation(Surface, Protocol):
+    def scores(self, points: np.ndarray) -> np.ndarray:
+        """The gradients of its terms at each of several points."""
+
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
         """Minus the mean term and its gradient, as a `jax.tree_util.Partial` for compiled code."""

@@ -136,7 +136,7 @@ def maximise_many(
         method, effort, owners = paths.job.method, paths.effort, batch.owners  # type: ignore[assignment]
 
         def exact(x: np.ndarray, rows: np.ndarray) -> Any:
-            outcome = paths.run((x[owners], batch.full[owners]), rows)
+            outcome = paths.run((x[owners[rows]], batch.full[owners[rows]]), rows)
             return outcome.densities.logs, outcome.score
 
         progress.report(f"Maximising the exact likelihoods on {effort.paths.sum():,} paths")
@@ -178,13 +178,7 @@ def _climb(batch: _Batch, terms: Terms, starts: np.ndarray, steps: int) -> Optim
     stale, going = ~failed, ~failed
     for remaining in range(steps, -1, -1):
         if len(which := np.flatnonzero(stale)):
-            own = _take(point, which)
-            observed[which] = newton.information(
-                lambda x, which=which: batch.points(terms, x, which).gradient,  # type: ignore[misc]
-                own,
-                space,
-                own.gradient,
-            )
+            observed[which] = _information(batch, terms, _take(point, which), which)
         optimum, step = newton.newton_step(point, observed, space)
         going &= optimum.distance > newton.TOLERANCE
         if not (remaining and going.any()):
@@ -200,6 +194,13 @@ def _climb(batch: _Batch, terms: Terms, starts: np.ndarray, steps: int) -> Optim
         going &= ~trying
         stale = going & (optimum.distance > _SHORT_STEP**2)
     return optimum._replace(concave=optimum.concave & ~failed)
+
+
+def _information(batch: _Batch, terms: Terms, point: Points, which: np.ndarray) -> np.ndarray:
+    def gradient(x: np.ndarray) -> np.ndarray:
+        return (point if np.array_equal(x, point.x) else batch.points(terms, x, which)).gradient
+
+    return newton.information(lambda each: [*map(gradient, each)], point, batch.space, False)
 
 
 def _allocate(

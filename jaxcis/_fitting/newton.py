@@ -23,6 +23,8 @@ TOLERANCE = 2.5e-5
 LENGTHS = 3.0 ** -np.arange(14)
 _DIFFERENCE = 1e-4
 _RANK_TOLERANCE = 1e-11
+# Points whose gradients are found at one time. Each takes memory for the scores of all the data.
+_TOGETHER = 8
 
 
 class Evaluation(NamedTuple):
@@ -82,29 +84,31 @@ def whitening(outer: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def information(
-    gradient: Callable[[np.ndarray], np.ndarray],
+    gradients: Callable[[np.ndarray], Any],
     point: Any,
     space: ParameterSpace,
-    here: Any = None,
+    central: bool = True,
 ) -> np.ndarray:
-    """Minus the Jacobian of `gradient`: by central differences, or forward ones from `here`."""
+    """Minus the Jacobian of a gradient, by `central` differences or else by forward ones.
+
+    `gradients` gives it at each of a few points along a first axis, which a device takes together.
+    """
     frame = whitening(point.outer)[0]
     room = np.minimum(point.x - space.bounds[0], space.bounds[1] - point.x)
     # A barely identified direction is many times the size of the parameters themselves.
     room = np.minimum(room, np.abs(point.x) / 10 + 1e3 * np.abs(frame).min(-1))
     reach = np.max(np.abs(frame) / room[..., None], axis=-2, keepdims=True)
     steps = frame * np.minimum(_DIFFERENCE, 1e-2 / reach)
-    changes = [
-        (gradient(point.x - step) - gradient(point.x + step)) / 2
-        if here is None
-        else here - gradient(point.x + step)
-        for step in np.moveaxis(steps, -1, 0)
-    ]
+    moves = np.moveaxis(steps, -1, 0)
+    points = point.x + np.concatenate([moves, -moves if central else 0 * moves[:1]])
+    groups = np.split(points, range(_TOGETHER, len(points), _TOGETHER))
+    ahead, behind = np.split(np.concatenate([gradients(each) for each in groups]), [len(moves)])
+    changes = np.moveaxis((behind - ahead) / (1 + central), 0, -2)
     size = np.abs(steps).max(-1, keepdims=True)
     scaled = (steps / size).mT
     # A problem that has no room for a step must not stop the others.
     stuck = ~np.isfinite(np.linalg.slogdet(scaled)[1])[..., None, None]
-    found = np.linalg.solve(np.where(stuck, np.eye(len(changes)), scaled), np.stack(changes, -2))
+    found = np.linalg.solve(np.where(stuck, np.eye(len(moves)), scaled), changes)
     found = np.where(stuck, np.nan, found / size)
     return (found + found.mT) / 2
 

@@ -6,7 +6,7 @@ import contextlib
 import dataclasses
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -56,6 +56,7 @@ class TransitionLikelihood:
     space: ParameterSpace
     coarse: bool = False
     """Whether the drift forgets much between observations, which the linear kernel follows best."""
+    _latest: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -182,9 +183,11 @@ class TransitionLikelihood:
         return draw, flags
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
-        return jax.device_get(
-            inspect(self.method.process, True, self.space.tree(x), self.transitions)
-        )
+        # A fit asks several times about the point at which it ends.
+        if not np.array_equal(x, self._latest.get("at", ())):
+            found = inspect(self.method.process, True, self.space.tree(x), self.transitions)
+            self._latest.update(at=np.array(x), checks=jax.device_get(found))
+        return self._latest["checks"]
 
     def name(self, term: int) -> str:
         return self.data.row(term, True)

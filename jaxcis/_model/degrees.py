@@ -80,7 +80,7 @@ def _result(eqn: Any, inputs: list[Degree]) -> Degree:
 
 
 def is_large(process: Process, params: Params, dim: int) -> bool:
-    """Whether autodiff of the midpoint kernel would make too long a scalar program for this model."""
+    """Whether autodiff of the midpoint kernel would make too long a scalar program for it."""
 
     def both(t: Any, z: Any, params: Params) -> Any:
         return process.free_coefficients(t, z, params)

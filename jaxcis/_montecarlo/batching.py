@@ -18,23 +18,10 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcis._common import progress
-from jaxcis._numerics import meshes, threads
+from jaxcis._numerics import hardware, meshes, threads
+from jaxcis._numerics.hardware import Devices, batch_size, chunk_size
 
-Devices = tuple[Any, ...] | None
-
-
-def chunk_size(devices: Devices) -> int:
-    """Paths in flight on one device: within a CPU's cache, or enough to fill an accelerator."""
-    platform = devices[0].platform if devices else jax.default_backend()
-    return 1 << 15 if platform == "cpu" else 1 << 20
-
-
-def batch_size() -> int:
-    """Paths in one call from the host. A short run pays for a whole one, so a CPU's are few."""
-    if jax.default_backend() != "cpu":
-        return 1 << 16
-    # Python must be able to keep every core busy.
-    return 1 << 13 if threads.cores() < 8 else 1 << 15
+_IN_FLIGHT = 16
 
 
 def as_devices(devices: Any) -> Devices:
@@ -48,9 +35,9 @@ def as_devices(devices: Any) -> Devices:
     return listed
 
 
-def units_per_batch(cost: int, devices: Devices) -> int:
-    """How many units of `cost` paths fill one chunk on every device."""
-    return max(1, chunk_size(devices) // cost) * len(devices or [0])
+def units_per_batch(cost: int, paths: float, devices: Devices) -> int:
+    """How many units of `cost` paths fill one call on every device, in a run of so many `paths`."""
+    return max(1, batch_size(paths, devices) // cost) * len(devices or [0])
 
 
 def batches(count: int, width: int) -> Iterator[tuple[np.ndarray, int]]:
@@ -70,16 +57,26 @@ def in_batches(
     """`run(ids, real)` for each of `batches`, joined along the first axis without the padding.
 
     The result has `rows` entries for each id. If `run` calls only `staged` programs, each of which
-    takes one core, then several batches are run at once.
+    takes one core of a CPU, then several batches are run at once.
     """
     calls = (functools.partial(run, *each) for each in batches(count, width))
-    # No result is fetched until all calls are under way, so the host and the devices overlap.
-    found = threads.side_by_side(calls) if staged and count > width else (call() for call in calls)
+    found: Iterator[Any] = (call() for call in calls)
+    if staged and count > width and hardware.is_cpu():
+        found = threads.side_by_side(functools.partial(_fetched, call) for call in calls)
     parts = []
     for part in found:
         parts.append(part)
         progress.report_share(min(len(parts) * width, count), count)
+        # Fetching a few results at a time lets the host and the device overlap, in bounded memory.
+        if len(parts) % _IN_FLIGHT == 0:
+            parts[-_IN_FLIGHT:] = jax.device_get(parts[-_IN_FLIGHT:])
+    rest = len(parts) - len(parts) % _IN_FLIGHT
+    parts[rest:] = jax.device_get(parts[rest:])
     return jax.tree.map(lambda *each: np.concatenate(each)[: count * rows], *parts)
+
+
+def _fetched(call: Callable[[], Any]) -> Any:
+    return jax.device_get(call())
 
 
 def map_units(

@@ -364,6 +364,15 @@ def paths_per_unit(granule: int, legs: Any) -> Any:
     return np.where(legs > 1, max(granule, 16), granule)
 
 
+def filled(effort: Effort, spare: int, left: float, limits: Limits) -> Effort:
+    """The paths all raised in proportion until they take most of so many `spare` lanes."""
+    if not (factor := spare / np.sum(effort.legs * effort.paths)) > 1.2:
+        return effort
+    paths = np.minimum(_coarse(effort.paths * factor, np.floor), limits.most_paths)
+    paths = np.maximum(paths, effort.paths)
+    return effort._replace(paths=paths) if cost(effort.legs, paths, limits) < left / 8 else effort
+
+
 def within_budget(effort: Effort, budget: float, limits: Limits) -> Effort:
     """The paths all cut in proportion until they cost at most `budget`, or none can be cut."""
     factor, paths = 1.0, effort.paths

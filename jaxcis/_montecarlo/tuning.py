@@ -25,6 +25,7 @@ from jaxcis._montecarlo.advice import after_tuning
 from jaxcis._montecarlo.estimate import Estimate, with_flags, with_remedies
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits, Run
+from jaxcis._numerics import hardware
 
 _log = logging.getLogger("jaxcis")
 
@@ -161,6 +162,7 @@ class _Tuner:
 
     def run(self, rows: np.ndarray, effort: Effort) -> tuple[Run, Any]:
         self.runs += 1
+        effort = policy.filled(effort, hardware.spare_paths(), self.left, self.limits)
         legs = counted(int(effort.legs.max()), "leg")
         progress.report(f"Run {self.runs}: {effort.paths.sum():,} paths of up to {legs}")
         with np.errstate(all="ignore"):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import collections
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -12,15 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcis._numerics.hardware import cores
 from jaxcis._numerics.tracing import has_float64, precision, setting
-
-# With more threads than this, they would mostly wait for Python.
-_MOST = 16
-
-
-def cores() -> int:
-    own = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(own or 1, _MOST)
 
 
 def start(call: Callable[[], Any], purpose: str) -> Future[Any]:

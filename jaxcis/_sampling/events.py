@@ -50,7 +50,7 @@ class Events(Protocol):
         """The most for which a scalar program of the step is worth its compilation."""
 
     def first(self, model: Dynamics, t: Array, x: Array, step: Array, gap: Array) -> Any:
-        """The log-kernel of a whole leg, what a path remembers at its start, and what of its end."""
+        """The log-kernel of a whole leg, and what a path keeps of its start and of its end."""
 
     def next(self, model: Dynamics, move: Move, normal: Array, memory: Any, end: Any) -> Event: ...
 

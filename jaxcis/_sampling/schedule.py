@@ -15,12 +15,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcis._numerics import meshes, random_numbers
+from jaxcis._numerics import hardware, meshes, random_numbers
 from jaxcis._sampling.clocks import Clock, Tick
 
 # Most lanes stand idle while the last long paths end; a lane works this many times as long.
 _WORK_PER_WAIT = 3.7
-_MIN_LANES = 256
 
 
 class Slot(NamedTuple):
@@ -58,7 +57,7 @@ def draw_schedule(
     """
     paths, load = stream.index.shape[0], clock.load
     work = _WORK_PER_WAIT * (load.mean + 6 * load.std)
-    lanes = min(paths, max(_MIN_LANES, 8 * math.ceil(paths * load.mean / work / 8)))
+    lanes = min(paths, max(hardware.fewest_lanes(), 8 * math.ceil(paths * load.mean / work / 8)))
     wanted = jnp.sum(stream.size > 0, dtype=jnp.int32)
     # Twins share their length, which doubles the variance of the total.
     total = paths * load.mean + 8 * load.std * math.sqrt(2 * paths)

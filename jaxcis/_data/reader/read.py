@@ -107,7 +107,7 @@ def read_file(
 ) -> Data:
     """`read_data`, with every remedy spelled as the `caller` would write it.
 
-    Columns that are to be fitted `apart` need have no row in common.
+    If its series or columns are to be fitted `apart`, each is checked only then.
     """
     try:
         options.check()
