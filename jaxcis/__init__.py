@@ -8,6 +8,7 @@ from jaxcis._analysis.comparison import compare
 from jaxcis._analysis.fit import fit
 from jaxcis._analysis.fit_many import fit_many
 from jaxcis._analysis.result import Fit
+from jaxcis._common.cache import keep_compiled
 from jaxcis._data.observations import Data
 from jaxcis._data.reader.read import read_data
 from jaxcis._estimators.density import density
@@ -36,6 +37,7 @@ __all__ = [
     "expectation",
     "fit",
     "fit_many",
+    "keep_compiled",
     "log_likelihood",
     "models",
     "paper",

@@ -10,8 +10,9 @@ from reading import SAMPLES
 from treasury import REFERENCE, fitted
 
 import jaxcis as cis
-from jaxcis._cli import cache, fitting
+from jaxcis._cli import fitting
 from jaxcis._cli.main import execute
+from jaxcis._common import cache
 
 SERIES = ("treasury", "--dt", "1/12")
 COMMAND = (sys.executable, "-m", "jaxcis")

@@ -132,7 +132,7 @@ def test_a_few_random_functions_equal_vmap():
 @pytest.fixture
 def short_segments(monkeypatch):
     monkeypatch.setattr(emit, "_SMALL", 0)
-    monkeypatch.setattr(emit, "_HUGE", 0)
+    monkeypatch.setattr(emit, "_LONGEST", 40)
     monkeypatch.setattr(emit, "_SEGMENT", 40)
 
 

@@ -1,6 +1,7 @@
 """Many fits at once, from Python and from the command line, and the bootstrap."""
 
 import csv
+import dataclasses
 import json
 
 import jax
@@ -10,6 +11,7 @@ import pytest
 
 import jaxcis as cis
 from jaxcis._cli.main import execute
+from jaxcis._common import cache
 
 KEY = jax.random.key(0)
 OU, RATES = cis.models.ou, cis.read_data("treasury", dt="1/12").values
@@ -98,6 +100,18 @@ def test_a_series_without_a_regular_maximum_gets_the_verdict_of_its_own_fit():
     assert found.params["kappa"][0] == pytest.approx(ou_maximum(series[0], 0.5)[0], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::jaxcis.AccuracyWarning")
+def test_a_guess_outside_the_constraints_is_no_start_and_a_bad_column_is_alone():
+    held = dataclasses.replace(OU, constraints={"kappa": (0.5, np.inf), "sigma": "positive"})
+    table = ou_series(5, 200, 1.0, 0.1, 0).T
+    table[7, 4] = np.inf
+    found = cis.fit_many(
+        held, 1.0, table, key=KEY, columns=True, init={"kappa": 1, "theta": 0, "sigma": 1}
+    )
+    assert not found.converged.any() and np.all(found.params["kappa"][:4] >= 0.5)
+    assert "At the bound" in " ".join(found.messages[0]) and "infinite" in found.messages[4][0]
+
+
 def test_tables_panels_and_lists_name_their_series_and_agree():
     x, times = ou_series(2, 120, 0.1, 1.0, 2), 0.1 * np.arange(120)
     listed = cis.fit_many(OU, [times, times[:90]], [x[0], x[1, :90]], key=KEY)
@@ -117,6 +131,7 @@ def test_tables_panels_and_lists_name_their_series_and_agree():
     ("arguments", "options", "message"),
     [
         ((0.1, []), {}, "no series"),
+        ((0.1, np.ones((9, 3))), {}, "columns=True"),
         (([[0, 1]], [[1, 2], [2, 3]]), {}, "times needs one for each"),
         ((0.1, [RATES, RATES]), {"columns": True}, "takes one table"),
         ((0.1, [RATES, RATES]), {"columns": ["a"]}, "True or False"),
@@ -128,7 +143,8 @@ def test_a_fault_of_the_whole_call_is_an_error(arguments, options, message):
         cis.fit_many(OU, *arguments, key=KEY, **options)
 
 
-def test_the_command_line_fits_each_column_or_series(tmp_path, capsys):
+def test_the_command_line_fits_each_column_or_series(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(cache, "configure", lambda enabled: None)
     x = ou_series(2, 100, 0.1, 1.0, 3)
     wide, long, table = (str(tmp_path / name) for name in ("wide.csv", "long.csv", "fits.csv"))
     # The two series have no row in common, and the third is of no use.

@@ -2,6 +2,8 @@
 
 import collections
 import contextlib
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -181,3 +183,34 @@ def test_a_tuned_density_fills_half_of_a_gpus_lanes(as_on_a_gpu, rtol):
     )
     assert_close(found, cir_law(cir, 4.0, 1.0).pdf(4.5), rtol)
     assert as_on_a_gpu["paths"] > as_on_a_gpu["lanes"] / 2 > 1 << 15
+
+
+def test_a_long_run_on_several_threads_keeps_the_callers_settings():
+    def mean():
+        return cis.expectation(
+            cis.models.ou,
+            dict.fromkeys(("kappa", "theta", "sigma"), 1.0),
+            square,
+            1.0,
+            1.0,
+            key=KEY,
+            num_paths=1 << 16,
+        ).value
+
+    usual = mean()
+    with jax.threefry_partitionable(False):
+        assert usual != mean() == pytest.approx(jax.jit(mean)(), rel=1e-12)
+
+
+@pytest.mark.slow
+def test_one_line_keeps_compiled_code_for_the_next_run(tmp_path):
+    code = f"""
+import jax, jaxcis as cis
+events, key = [], jax.random.key(0)
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+cis.keep_compiled({str(tmp_path / "kept")!r})
+cis.density(cis.models.ckls, {PARAMS}, 4.0, 4.5, 1.0, key=key)
+print(*(sum(name in each for each in events) for name in ("cache_hits", "cache_misses")))
+"""
+    first, second = (subprocess.check_output([sys.executable, "-c", code]).split() for _ in "12")
+    assert int(first[1]) >= 5 and int(second[0]) >= 5 and int(second[1]) == 0

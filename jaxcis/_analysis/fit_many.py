@@ -41,16 +41,17 @@ def fit_many(
     Args:
         sde: The model, a `jaxcis.SDE`.
         times: A constant step, the times that all series share, or a list or dict with the times
-            of each. With no `values`, it is instead a `jaxcis.Data`, a pandas object indexed by
-            time, or a list or dict of those.
+            of each, or a dict with the step of each. With no `values`, it is instead a
+            `jaxcis.Data`, a pandas object indexed by time, or a list or dict of those.
         values: A list of series, or a dict from names to series. Each has shape (n,) or (n, d),
             with NaN where a value is missing, and their lengths may differ. With `columns`, it is
-            one array of shape (n, number of series).
+            one array of shape (n, number of series). An array with three axes is a list of series.
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
         init: The start of every series. It may be left out if the model has a `guess`.
         fixed: Parameters to hold constant, as for `jaxcis.fit`.
         columns: Whether each column of a table is a series of its own, rather than a coordinate.
-        max_points: The limit on the points simulated for one set of paths, for each series.
+        max_points: The limit on the points simulated for one set of paths of a series. While
+            they are fitted together, it holds for their mean.
         devices: A list of JAX devices to spread the work over, such as `jax.devices()`. The result
             does not depend on them.
 

@@ -153,7 +153,8 @@ def fit_each(
         with _noting(errors, name):
             data = read()
             own = TransitionLikelihood(sde, data, checked_start(sde, data, init, fixed))
-            ready[name] = Series(data, own.space, [] if init is None else own.other_starts())
+            guesses = [] if init is None else own.other_starts()
+            ready[name] = Series(data, own.space, [*filter(own.space.holds, guesses)])
     first = _first_sound(sde, ready, errors, fixed, not devices)
 
     for name, each in list(ready.items()):
@@ -186,6 +187,8 @@ def fit_each(
 def _noting(errors: dict[str, str], name: str) -> Any:
     try:
         yield
+    except np.linalg.LinAlgError:
+        errors[name] = "Its numbers overflow or underflow. Give it in other units."
     except ValueError as error:
         errors[name] = str(error)
 

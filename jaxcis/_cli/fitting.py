@@ -237,7 +237,7 @@ def _check_each(each: str, plot: str | None) -> None:
 def _fit_each(
     sde: SDE, data: Data, columns: bool, seed: int, init: Any, fixed: Any, max_points: int
 ) -> Fits:
-    if not columns and data.series is None:
+    if not columns and (data.series is None or len(set(data.series)) == 1):
         raise ValueError(
             "--each series needs --series COLUMN, to say which rows belong together. For a file "
             "with a column for each series, give --each column."

@@ -17,8 +17,7 @@ import typer
 from rich.console import Console
 from rich.text import Text
 
-from jaxcis._cli import cache
-from jaxcis._common import progress
+from jaxcis._common import cache, progress
 from jaxcis._common.atomic import check_writable
 from jaxcis._common.documents import to_json
 from jaxcis._common.text import printable

@@ -23,21 +23,37 @@ def split(times: Any, values: Any, columns: bool) -> tuple[dict[str, Reader], tu
     """
     if values is None and not isinstance(times, Data):
         times, values = None, times
+    if not is_pandas(values) and getattr(values, "ndim", 0) == 3:
+        values = list(values)
+    if columns and getattr(values, "ndim", 0) == 2:
+        frame = is_pandas(values)
+        titles = map(str, values.columns if frame else range(values.shape[1]))
+        each = (values.iloc[:, k] if frame else values[:, k] for k in range(values.shape[1]))
+        own = (functools.partial(as_transitions, times, column) for column in each)
+        return _named(zip(titles, own, strict=True)), ()
     if not (isinstance(values, Mapping) or _is_listed(values)):
         data = as_data(times, values)
-        return _named(_parts(data, columns)), data.warnings
+        found = _named(_parts(data, columns))
+        if len(found) == 1 and data.values[0].size > 1:
+            raise ValueError(
+                f"This is a single series with {data.values[0].size} coordinates. If each column "
+                "is a series of its own, pass columns=True. Otherwise use jaxcis.fit, or pass a "
+                "list of series."
+            )
+        return found, data.warnings
     if columns:
         raise ValueError("columns=True takes one table. For a list of series, leave it out.")
     names = list(values) if isinstance(values, Mapping) else list(range(len(values)))
     if not names:
         raise ValueError("values holds no series.")
-    own = isinstance(times, Mapping) or _is_listed(times)
-    if own and not (
+    several = isinstance(times, Mapping) or _is_listed(times)
+    if several and not (
         set(times) == set(names) if isinstance(times, Mapping) else len(times) == len(names)
     ):
         raise ValueError(f"There are {len(names)} series of values, so times needs one for each.")
     clocks = [
-        times[k if isinstance(times, Mapping) else i] if own else times for i, k in enumerate(names)
+        times[k if isinstance(times, Mapping) else i] if several else times
+        for i, k in enumerate(names)
     ]
     readers = (
         functools.partial(as_transitions, t, values[k]) for t, k in zip(clocks, names, strict=True)
@@ -47,10 +63,10 @@ def split(times: Any, values: Any, columns: bool) -> tuple[dict[str, Reader], tu
 
 def _is_listed(items: Any) -> bool:
     """Whether this is a list of series, and not one of numbers or dates."""
-    return isinstance(items, list | tuple) and all(
-        is_pandas(each) or isinstance(each, list | tuple | Data) or getattr(each, "ndim", 0)
-        for each in items
-    )
+    if not isinstance(items, list | tuple):
+        return False
+    nested = (isinstance(each, list | tuple | Data) or getattr(each, "ndim", 0) for each in items)
+    return not items or any(nested)
 
 
 def _parts(data: Data, columns: bool) -> Iterator[tuple[str, Reader]]:

@@ -193,7 +193,7 @@ def _climb(batch: _Batch, terms: Terms, starts: np.ndarray, steps: int) -> Optim
                 trying[which[better]] = False
         going &= ~trying
         stale = going & (optimum.distance > _SHORT_STEP**2)
-    return optimum._replace(concave=optimum.concave & ~failed)
+    return optimum._replace(concave=optimum.concave & ~failed & space.holds(point.x))
 
 
 def _information(batch: _Batch, terms: Terms, point: Points, which: np.ndarray) -> np.ndarray:

@@ -64,8 +64,7 @@ def search(
         best = (optimizer is None and _from_nearby(surface, space, start)) or finish(
             start, True, 30
         )
-    low, high = space.bounds
-    for x in (x for x in others if np.all((x > low) & (x < high)) and np.any(x != space.start)):
+    for x in (x for x in others if space.holds(x) and np.any(x != space.start)):
         point = surface.evaluate(x)
         if point.value > (best.point.value if best and best.regular else -np.inf):
             best = better(best, finish(point, True, 30))
@@ -128,8 +127,7 @@ def _descend(
     else:
         x = np.asarray(_minimise(intervals, optimizer, surface.mean_loss, _STEPS, free, scale))
     found = surface.evaluate(x)
-    inside = np.all((x > space.bounds[0]) & (x < space.bounds[1]))
-    return found if inside and found.value > point.value else point
+    return found if space.holds(x) and found.value > point.value else point
 
 
 def _lbfgs(

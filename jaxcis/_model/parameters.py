@@ -93,6 +93,10 @@ class ParameterSpace:
         low, high = np.array(self.intervals).T
         return low, high
 
+    def holds(self, vector: np.ndarray) -> Any:
+        """Whether it lies inside all the constraints."""
+        return np.all((vector > self.bounds[0]) & (vector < self.bounds[1]), axis=-1)
+
     def filled(self, vector: np.ndarray, others: Any = None) -> np.ndarray:
         """The full vector, with `others` (by default their own values) for the fixed entries."""
         full = self.full.copy() if others is None else np.full_like(self.full, others)

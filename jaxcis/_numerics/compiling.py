@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxcis._numerics import meshes
+from jaxcis._numerics.hardware import default_device
 from jaxcis._numerics.loops import as_one_loop
 from jaxcis._numerics.tracing import is_traced
 
@@ -51,7 +52,7 @@ def jit(static: int, brief: bool = False) -> Callable[[Callable[..., Any]], Call
 def quickly(brief: bool = False) -> Iterator[Options]:
     """The settings with which to compile whatever is lowered within the block."""
     options: Options = ()
-    if jax.default_backend() == "cpu" and _works((_OLDER, (_LEVEL, 1))):
+    if default_device().platform == "cpu" and _works((_OLDER, (_LEVEL, 1))):
         options = (_OLDER, (_LEVEL, int(not brief)))
     token = _lowering_with.set(options)
     try:

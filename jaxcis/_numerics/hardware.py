@@ -1,4 +1,4 @@
-"""How much work suits a device at one time. Nothing here changes which paths a run makes."""
+"""How much work suits a device at one time."""
 
 from __future__ import annotations
 
@@ -7,14 +7,21 @@ from typing import Any
 
 import jax
 
+from jaxcis._numerics.tracing import setting
+
 Devices = tuple[Any, ...] | None
 
 # With more threads than this, they would mostly wait for Python.
 _MOST_THREADS = 16
 
 
+def default_device() -> Any:
+    chosen = setting("jax_default_device")
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def is_cpu(devices: Devices = None) -> bool:
-    return (devices[0].platform if devices else jax.default_backend()) == "cpu"
+    return (devices[0] if devices else default_device()).platform == "cpu"
 
 
 def cores() -> int:

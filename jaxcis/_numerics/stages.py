@@ -13,7 +13,6 @@ import functools
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -22,17 +21,31 @@ import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var
 
 from jaxcis._numerics import compiling, threads
-from jaxcis._numerics.tracing import has_float64, is_traced, setting
+from jaxcis._numerics.hardware import default_device
+from jaxcis._numerics.tracing import is_traced, setting
 
 _MARK = "stage"
 # For the traced code of each stage, its program on each device.
-_shared: weakref.WeakKeyDictionary[Any, dict[Any, Future[Any]]] = weakref.WeakKeyDictionary()
+_shared: weakref.WeakKeyDictionary[Any, dict[Any, _Program]] = weakref.WeakKeyDictionary()
 _planning = threading.RLock()
 _preparing: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)
 
 
+class _Program:
+    """Compiled on another thread, and once more if that fails, as it may for want of memory."""
+
+    def __init__(self, lowered: Any) -> None:
+        self._lowered, self._compiling = lowered, threads.start(lowered.compile, "compile")
+
+    def ready(self) -> Any:
+        if (lowered := self._lowered) is not None and self._compiling.exception():
+            self._compiling = threads.start(lowered.compile, "compile")
+        found, self._lowered = self._compiling.result(), None
+        return found
+
+
 class _Part(NamedTuple):
-    program: Future[Any]
+    program: _Program
     inputs: Sequence[Any]
     outputs: Sequence[Var]
 
@@ -93,7 +106,7 @@ class Staged:
         # What passes between the parts may well be NaN or infinite in lanes that are not used.
         with jax.debug_nans(False), jax.debug_infs(False):
             for part in plan.parts:
-                found = part.program.result()(*map(read, part.inputs))
+                found = part.program.ready()(*map(read, part.inputs))
                 values.update(zip(part.outputs, found, strict=True))
         return plan.results.unflatten(map(read, jaxpr.outvars))
 
@@ -101,11 +114,10 @@ class Staged:
         """Start to compile for arguments like these. None means that they cannot be staged."""
         if is_traced() or setting("jax_disable_jit") or is_placed(args[self._static :]):
             return None
-        device = _default_device()
+        device = default_device()
         leaves, structure = jax.tree.flatten(args[self._static :])
         kinds = tuple((np.shape(x), getattr(x, "dtype", type(x))) for x in leaves)
-        settings = (has_float64(), setting("jax_threefry_partitionable"), device)
-        name = (args[: self._static], structure, kinds, settings)
+        name = (args[: self._static], structure, kinds, threads.settings())
         with _planning:
             self._recent[name] = plan = self._recent.get(name) or self._plan(args, device)
         return plan
@@ -125,14 +137,9 @@ class Staged:
 
 def is_placed(tree: Any) -> bool:
     """Whether the caller has asked for the work on `tree` to be done off the default device."""
-    here = jax.sharding.SingleDeviceSharding(_default_device())
+    here = jax.sharding.SingleDeviceSharding(default_device())
     arrays = (x for x in jax.tree.leaves(tree) if isinstance(x, jax.Array) and x.committed)
     return any(x.sharding != here for x in arrays) or not jax.sharding.get_abstract_mesh().empty
-
-
-def _default_device() -> Any:
-    chosen = setting("jax_default_device")
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def _literal(var: Any) -> Any:
@@ -159,7 +166,7 @@ def _compiled(jaxpr: Jaxpr, name: str, device: Any) -> list[_Part]:
     return parts
 
 
-def _program(closed: Any, name: str, device: Any) -> Future[Any]:
+def _program(closed: Any, name: str, device: Any) -> _Program:
     programs = _shared.setdefault(closed, {})
     if device not in programs:
         call = functools.partial(jax.core.eval_jaxpr, closed.jaxpr, closed.consts)
@@ -205,7 +212,7 @@ def _read_by(eqns: Sequence[Any], more: Sequence[Any] = ()) -> dict[Var, None]:
     return dict.fromkeys(var for var in read if isinstance(var, Var))
 
 
-def _start(call: Callable[..., Any], name: str, inputs: Sequence[Any]) -> Future[Any]:
+def _start(call: Callable[..., Any], name: str, inputs: Sequence[Any]) -> _Program:
     """Lowering runs Python, so only the compilation itself is left to another thread."""
 
     def part(*args: Any) -> Any:
@@ -218,4 +225,4 @@ def _start(call: Callable[..., Any], name: str, inputs: Sequence[Any]) -> Future
     ]
     with jax.core.eval_context(), compiling.quickly() as options:
         lowered = jax.jit(part, compiler_options=dict(options)).lower(*kinds)
-    return threads.start(lowered.compile, "compile")
+    return _Program(lowered)

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import functools
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
@@ -14,16 +16,28 @@ import numpy as np
 from jaxcis._numerics.hardware import cores
 from jaxcis._numerics.tracing import has_float64, precision, setting
 
+_SETTINGS = (
+    *("default_device", "default_matmul_precision", "threefry_partitionable"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion"),
+)
+
+
+def settings() -> tuple[Any, ...]:
+    """Those of JAX's options that a caller may have set for this thread alone."""
+    return has_float64(), *(setting(f"jax_{name}") for name in _SETTINGS)
+
 
 def start(call: Callable[[], Any], purpose: str) -> Future[Any]:
     """Begin `call` on one of the threads kept for that purpose, with the caller's settings."""
-    wide, device, errors = has_float64(), setting("jax_default_device"), np.geterr()
+    (wide, *others), errors = settings(), np.geterr()
 
     def run() -> Any:
-        with precision(wide), jax.default_device(device), np.errstate(**errors):
+        with contextlib.ExitStack() as stack, precision(wide), np.errstate(**errors):
+            for name, value in zip(_SETTINGS, others, strict=True):
+                stack.enter_context(getattr(jax, name)(value))
             return call()
 
-    return _pool(purpose).submit(run)
+    return _pool(purpose, os.getpid()).submit(run)
 
 
 def side_by_side(calls: Iterable[Callable[[], Any]]) -> Iterator[Any]:
@@ -40,5 +54,6 @@ def side_by_side(calls: Iterable[Callable[[], Any]]) -> Iterator[Any]:
 
 
 @functools.cache
-def _pool(purpose: str) -> ThreadPoolExecutor:
+def _pool(purpose: str, process: int) -> ThreadPoolExecutor:
+    """A forked process inherits no threads, and so needs its own."""
     return ThreadPoolExecutor(cores(), f"jaxcis-{purpose}")

@@ -19,7 +19,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxcis._numerics import meshes
+from jaxcis._numerics import hardware, meshes
 from jaxcis._numerics.lanes.emit import emit
 from jaxcis._numerics.lanes.program import MAX_NODES, Program
 from jaxcis._numerics.tracing import has_float64, is_concrete
@@ -71,7 +71,7 @@ def lanewise(fn: Callable[..., Any], ndim: int = 1, most: int = MAX_NODES) -> Ca
             # The jaxpr was traced on values that do not vary over a mesh, and fits no others.
             plain, inputs = (again, leaves) if meshes.varying_axes(inputs) else (flat, inputs)
             inputs = list(map(meshes.replicated, inputs))
-            out = _vmap(jax.checkpoint(plain), inputs, ndim, jax.default_backend() == "cpu")
+            out = _vmap(jax.checkpoint(plain), inputs, ndim, hardware.is_cpu())
         return jax.tree.unflatten(results, map(_typed_like, out, closed.out_avals))
 
     return mapped

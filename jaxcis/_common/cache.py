@@ -1,4 +1,4 @@
-"""The command line's cache of compiled code.
+"""The cache of compiled code, which the command line uses and Python programs may ask for.
 
 Whoever can write to it can have code run, so it is used only if it is the user's alone.
 """
@@ -14,8 +14,47 @@ from pathlib import Path
 
 import jax
 import platformdirs
+from jax.experimental.compilation_cache import compilation_cache
 
 _MAX_BYTES = 500_000_000
+
+
+def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
+    """Keep compiled code on disk, so that later runs of a program need not compile it again.
+
+    This turns on JAX's persistent cache, for all the JAX code in the process. Call it before the
+    first estimate. A later run still has to trace the model, but saves about half of a first call.
+
+    Args:
+        folder: Where to keep the code. What is found there gets executed, so nobody else must be
+            able to write to it. By default it is the folder that JAX has been given, or else the
+            command line's private one.
+
+    Raises:
+        ValueError: If the folder cannot be made or written to.
+
+    Example:
+        >>> import jaxcis as cis
+        >>> cis.keep_compiled()  # doctest: +SKIP
+    """
+    if folder is not None:
+        path = Path(folder).expanduser()
+        try:
+            path.mkdir(0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"Cannot make the folder {str(path)!r}: {error.strerror}.") from None
+        if not os.access(path, os.W_OK):
+            raise ValueError(f"Cannot write to the folder {str(path)!r}. Choose another.")
+        jax.config.update("jax_compilation_cache_dir", str(path))
+    configure(True)
+    if jax.config.values["jax_enable_compilation_cache"] and not _folder_in_use():
+        raise ValueError("The usual folder is not private, or cannot be written to. Name another.")
+    # JAX decides about its cache at the first compilation, which may be past.
+    compilation_cache.reset_cache()
+
+
+def _folder_in_use() -> str | None:
+    return jax.config.values["jax_compilation_cache_dir"]
 
 
 def configure(enabled: bool) -> None:
@@ -23,7 +62,7 @@ def configure(enabled: bool) -> None:
     if not enabled or os.environ.get("JAXCIS_NO_CACHE", "").lower() not in ("", "0", "false"):
         jax.config.update("jax_enable_compilation_cache", False)
         return
-    if not jax.config.values["jax_compilation_cache_dir"]:
+    if not _folder_in_use():
         if (folder := private_folder()) is None:
             return
         prune(folder, _MAX_BYTES)
