@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import jaxcis as cis
+from jaxcis._common import cache
 
 PACKAGE = Path(cis.__file__).parent
 MODULES = (cis, cis.baselines, cis.bayes, cis.paper, cis.plot, cis.results)
@@ -116,6 +117,8 @@ def test_docstring_examples_run(tmp_path, monkeypatch):
 
     pyplot.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
+    # An example must not change how the other tests keep their compiled code.
+    monkeypatch.setattr(cache, "configure", lambda enabled: None)
     runner, failures, written = doctest.DocTestRunner(verbose=False), [], 0
     for path in sorted(PACKAGE.rglob("*.py")):
         prompts = len(re.findall(r"^ *>>> ", path.read_text("utf-8"), re.M))

@@ -112,7 +112,7 @@ def test_the_gradient_of_a_wide_network_that_equals_a_linear_drift():
     own = functools.partial(density, cis.SDE(own_drift, lambda t, x, p: 1.0))
     slope, found = jax.jit(jax.grad(own, has_aux=True))({"in": weights, "rate": 1.2})
     assert_close(found, float(exact(1.2)), 1e-4)
-    assert slope["rate"] == pytest.approx(jax.grad(exact)(1.2), rel=3e-3)
+    assert float(slope["rate"]) == pytest.approx(float(jax.grad(exact)(1.2)), rel=3e-3)
 
 
 @pytest.mark.slow

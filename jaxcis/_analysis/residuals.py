@@ -213,6 +213,9 @@ def _scores(
         relative = standard_error(found.variance, end.shape[1] - 1, grain) / found.mean
         tails.append((top + np.log(found.mean), relative, found.diagnostics.flags))
     lower = tails[0][0] < np.nan_to_num(tails[1][0], nan=np.inf)
+    # The tail that the paths were steered away from can be missed, and so seem the smaller.
+    missed = np.logaddexp(tails[0][0], tails[1][0]) < np.log(0.7)
+    lower = np.where(missed, tails[0][1] < tails[1][1], lower)
     log_tail, relative, flags = (np.where(lower, a, b) for a, b in zip(*tails, strict=True))
     z = special.ndtri_exp(log_tail)
     error = relative * np.exp(log_tail + z * z / 2) * np.sqrt(2 * np.pi)

@@ -19,7 +19,7 @@ from jax.experimental.compilation_cache import compilation_cache
 _MAX_BYTES = 500_000_000
 
 
-def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
+def keep_compiled(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled code on disk, so that later runs of a program need not compile it again.
 
     This turns on JAX's persistent cache, for all the JAX code in the process. Call it before the
@@ -30,12 +30,16 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
             able to write to it. By default it is the folder that JAX has been given, or else the
             command line's private one.
 
+    Returns:
+        The folder in use, or None if the cache is turned off, as by `JAXCIS_NO_CACHE=1`.
+
     Raises:
         ValueError: If the folder cannot be made or written to.
 
     Example:
         >>> import jaxcis as cis
-        >>> cis.keep_compiled()  # doctest: +SKIP
+        >>> cis.keep_compiled().is_dir()
+        True
     """
     if folder is not None:
         path = Path(folder).expanduser()
@@ -47,10 +51,13 @@ def keep_compiled(folder: str | os.PathLike[str] | None = None) -> None:
             raise ValueError(f"Cannot write to the folder {str(path)!r}. Choose another.")
         jax.config.update("jax_compilation_cache_dir", str(path))
     configure(True)
-    if jax.config.values["jax_enable_compilation_cache"] and not _folder_in_use():
+    if not jax.config.values["jax_enable_compilation_cache"]:
+        return None
+    if not (used := _folder_in_use()):
         raise ValueError("The usual folder is not private, or cannot be written to. Name another.")
     # JAX decides about its cache at the first compilation, which may be past.
     compilation_cache.reset_cache()
+    return Path(used)
 
 
 def _folder_in_use() -> str | None:

@@ -38,8 +38,8 @@ class Stream(NamedTuple):
 
     def fork(self, label: Any) -> Stream:
         """An independent stream for the same paths."""
-        a, b = _words(self, ~jnp.asarray(label).astype(jnp.uint32))
-        index = _shuffled(self, _mix(a ^ b)) << 1 | self.index & 1
+        # Left to XLA, two forks in a row can become one loop that LLVM never finishes compiling.
+        a, b, index = _on_lanes(_forked, self, jnp.asarray(label).astype(jnp.uint32))
         return Stream(a, b, index, jnp.broadcast_to(self.size, a.shape))
 
     def independent(self) -> Stream:
@@ -133,6 +133,11 @@ def _bits(stream: Stream, dim: Any) -> Array:
     for even in (0x6C50B47C, 0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
         x ^= x * np.uint32(even)
     return _reverse(x) ^ shift
+
+
+def _forked(stream: Stream, label: Array) -> tuple[Array, Array, Array]:
+    a, b = _words(stream, ~label)
+    return a, b, _shuffled(stream, _mix(a ^ b)) << 1 | stream.index & 1
 
 
 def _addressed(stream: Stream, dim: Array) -> tuple[Array, Array, Array]:
