@@ -10,8 +10,9 @@ import pytest
 from publishers import FRENCH, LEVELS, rows
 from reading import SAMPLES, read_in, workbook
 
-from jaxcis._cli import cache, fitting
+from jaxcis._cli import fitting
 from jaxcis._cli.main import execute
+from jaxcis._common import cache
 from jaxcis._data.observations import as_transitions
 from jaxcis._data.reader.options import respell
 

@@ -8,8 +8,8 @@ import pytest
 from treasury import REFERENCE
 
 from jaxcis import baselines, models, paper
-from jaxcis._cli import cache
 from jaxcis._cli.main import execute
+from jaxcis._common import cache
 from jaxcis._experiments import replicates
 from jaxcis._experiments.config import read_config
 from jaxcis._experiments.methods import ConfiguredMethod

@@ -199,7 +199,7 @@ def test_a_long_run_on_several_threads_keeps_the_callers_settings():
 
     usual = mean()
     with jax.threefry_partitionable(False):
-        assert usual != mean() == pytest.approx(jax.jit(mean)(), rel=1e-12)
+        assert usual != float(mean()) == pytest.approx(float(jax.jit(mean)()), rel=1e-12)
 
 
 @pytest.mark.slow

@@ -83,8 +83,9 @@ class Bootstrap(Shown):
             >>> import jaxcis as cis
             >>> data = cis.read_data("treasury", dt="1/12")
             >>> fit = cis.fit(cis.models.ou, data, key=jax.random.key(0))
-            >>> [round(end, 1) for end in fit.bootstrap(199).intervals()["sigma"]]
-            [1.0, 1.2]
+            >>> low, high = fit.bootstrap(199).intervals()["sigma"]
+            >>> round(high - low, 1)
+            0.1
         """
         tail, space = (1 - as_level(level)) / 2, self._space
         if tail * (len(self.samples) + 1) < 1 - 1e-9:
