@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import glob
+import importlib.util
 import itertools
 import json
 import re
 import tempfile
 import warnings
 from typing import Any
+from unittest import mock
 
 import harness
 import jax
@@ -51,7 +53,16 @@ def warm() -> Row:
             "density, 262,144 paths": lambda: value(params, 1 << 18),
         }
         found = {k: min(harness.timed(call)[1] for _ in range(8)) for k, call in calls.items()}
-        return found | {"round trips of the fit": round_trips(calls["fit"])}
+        with sized_for_a_gpu():
+            calls["fit"]()
+            return found | {"round trips of the fit, at a GPU's sizes": round_trips(calls["fit"])}
+
+
+def sized_for_a_gpu() -> Any:
+    """The work is cut as it would be on a GPU, but still runs here."""
+    if importlib.util.find_spec("jaxcis._estimators.plan"):
+        return mock.patch("jaxcis._estimators.plan.chunk_size", lambda devices: 1 << 20)
+    return mock.patch("jaxcis._numerics.hardware.is_cpu", lambda devices=None: False)
 
 
 def round_trips(call: Any) -> int:

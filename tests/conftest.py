@@ -1,5 +1,6 @@
 import gc
 import os
+import time
 from pathlib import Path
 
 import pytest
@@ -20,12 +21,19 @@ def pytest_configure(config):
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.3)
 
 
+def pytest_collection_finish():
+    # Tracing makes many objects that live long, and searching them for garbage takes time.
+    gc.freeze()
+    gc.set_threshold(100_000)
+
+
 @pytest.fixture(autouse=True)
 def release_compiled_code():
     """Each compiled kernel holds memory maps, and past Linux's 65,530 of them XLA crashes."""
+    start, maps = time.monotonic(), Path("/proc/self/maps")
     yield
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+    # Counting them takes longer than a test that compiles nothing.
+    if time.monotonic() - start > 0.1 and maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
         gc.collect()
 

@@ -61,6 +61,7 @@ def test_wagners_c_is_the_backward_operator_applied_to_the_kernel():
     np.testing.assert_allclose(*jax.jit(jax.vmap(both))(end, y, z, gap), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_wgr2_density():
     found = density(CIR2, TABLE, method=Wagner(), num_paths=2**16)
     assert_close(found, TABLE["value"], 0.007)

@@ -42,6 +42,7 @@ def ou_mean(log_prior):
     return np.average(kappa, weights=np.exp(ou_log_likelihood(kappa) + log_prior(kappa)))
 
 
+@pytest.mark.slow
 def test_the_log_density_is_prior_times_likelihood_times_jacobian():
     def exact(position):
         kappa, sigma = TOP / (1 + np.exp(-position[0])), np.exp(position[1])

@@ -133,6 +133,7 @@ def test_cir_densities_from_and_to_the_edge(ratio):
     assert_close(found, truth, 1e-7 * truth)
 
 
+@pytest.mark.slow
 def test_a_gradient_under_jit_needs_no_choice_in_either_precision():
     def exact(ratio):
         return cir_law(cir_with_ratio(ratio), 0.03, 1.0).logpdf(1e-4)

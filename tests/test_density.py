@@ -50,6 +50,7 @@ def test_cost_of_accuracy_on_the_papers_case():
     assert (estimate.stderr / estimate.value) ** 2 * estimate.num_points < 2.4e-4
 
 
+@pytest.mark.slow
 def test_gradients_in_all_seven_parameters():
     gradient = jax.jit(
         jax.grad(lambda p, key: reference("cir2_density_0", params=p, key=key).value)

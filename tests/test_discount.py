@@ -28,6 +28,7 @@ def vasicek(p, x, t):
     return jnp.exp(level - p["sigma"] ** 2 * b * b / (4 * p["kappa"]) - b * x)
 
 
+@pytest.mark.slow
 def test_vasicek_bonds_and_their_gradient():
     times = np.array([1.0, 4.0])
 

@@ -92,18 +92,14 @@ def test_several_times_to_a_tolerance():
     "method",
     [
         cis.Midpoint(4),
-        pytest.param(CIS(3), marks=pytest.mark.slow),
-        pytest.param(CIS(3, nodes=3, candidates=4), marks=pytest.mark.slow),
-        pytest.param(
-            CIS(2, resampling=Resampling(3, particles=32, threshold=1)), marks=pytest.mark.slow
-        ),
-        pytest.param(
-            CIS(2, resampling=Resampling(3, particles=32, threshold=1, marginal=True)),
-            marks=pytest.mark.slow,
-        ),
+        CIS(3),
+        CIS(3, nodes=3, candidates=4),
+        CIS(2, resampling=Resampling(3, particles=32, threshold=1)),
+        CIS(2, resampling=Resampling(3, particles=32, threshold=1, marginal=True)),
     ],
     ids=["midpoint", "plain", "optimised", "R1", "R2"],
 )
+@pytest.mark.slow
 def test_gradients_with_a_jump_a_random_start_and_absolute_time(method):
     times = [7.4, 8.0]
 

@@ -173,6 +173,7 @@ def test_a_seasonal_model_first_observed_at_t_7():
     assert_matches(fit, {"level": level, "sigma": 2 * sd}, value)
 
 
+@pytest.mark.slow
 def test_a_maximum_on_a_bound_is_reported():
     sde = cis.SDE(CIR.drift, CIR.diffusion, support="positive", constraints={"sigma": (0.6, 2)})
     with pytest.warns(cis.AccuracyWarning, match="At the bound of its constraint: sigma"):

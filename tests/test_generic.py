@@ -44,9 +44,8 @@ def counts(x):
     return x[0] == jnp.arange(8)
 
 
-@pytest.mark.parametrize(
-    "islands", [None, pytest.param(Resampling(4, threshold=0.9), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("islands", [None, Resampling(4, threshold=0.9)])
+@pytest.mark.slow
 def test_logistic_growth_against_the_matrix_exponential(islands):
     options = {"key": KEY, "num_paths": 1 << 16, "method": CIS(4, resampling=islands)}
     found = cis.expectation(LOGISTIC, PARAMS, counts, 3, [0.2, 0.5], **options)

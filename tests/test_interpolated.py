@@ -31,6 +31,7 @@ NOISES = {
 
 
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.slow
 def test_the_written_residual_is_that_of_autodiff_on_average_over_the_signs(noise):
     process = dataclasses.replace(
         cis.SDE(drift, NOISES[noise])._process, discount=lambda t, x, p: jnp.cos(t + x @ x)
@@ -83,6 +84,7 @@ def test_only_a_large_model_gets_this_kernel():
     assert found == ["midpoint", "interpolated"] * 2
 
 
+@pytest.mark.slow
 def test_a_density_in_fourteen_dimensions_with_correlated_noise():
     (sde, law), x0, y = warped(14), np.full(14, 0.3), np.linspace(-0.1, 0.5, 14)
     found = cis.density(sde, 1.0, x0, y, 0.25, key=KEY, num_paths=2048)

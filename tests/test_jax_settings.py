@@ -72,6 +72,7 @@ def test_the_gradient_with_an_extreme_constant_in_a_float32_drift(size):
         )
 
 
+@pytest.mark.slow
 def test_a_float64_constant_with_float32_states_under_grad():
     sde = cis.SDE(lambda t, x, p: 1.5 * (0.3 - x), lambda t, x, p: np.sqrt(2) * p)
 

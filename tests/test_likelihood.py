@@ -37,6 +37,7 @@ def test_a_tolerance_is_met():
     assert estimate.ok and estimate.num_paths > 32
 
 
+@pytest.mark.slow
 def test_gradient_with_traced_data():
     @jax.jit
     def gradient(p, key, times, values):

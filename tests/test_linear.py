@@ -105,6 +105,7 @@ def test_a_fit_of_a_multivariate_ou_is_its_vector_autoregression():
     assert fit.converged and fit.log_likelihood.value == pytest.approx(truth, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_covariance_that_float32_cannot_invert_is_not_trusted():
     p, start = {"A": np.array([[3.0, 5], [5, 3]]), "S": np.eye(2)}, np.zeros(2)
     truth = np.prod([(2 * np.pi * np.expm1(2 * rate) / (2 * rate)) ** -0.5 for rate in (8, -2)])

@@ -55,6 +55,7 @@ def test_series_of_unequal_length_reach_their_closed_form_maxima():
         np.testing.assert_array_less(abs(found.params[name] - truth), 0.01 * found.stderr[name])
 
 
+@pytest.mark.slow
 def test_a_model_that_needs_paths_gets_what_each_fit_alone_would():
     found = cis.fit_many(cis.models.ckls, 1 / 12, ERAS, key=KEY)
     assert found.series == tuple(ERAS)
@@ -101,6 +102,7 @@ def test_a_series_without_a_regular_maximum_gets_the_verdict_of_its_own_fit():
 
 
 @pytest.mark.filterwarnings("ignore::jaxcis.AccuracyWarning")
+@pytest.mark.slow
 def test_a_guess_outside_the_constraints_is_no_start_and_a_bad_column_is_alone():
     held = dataclasses.replace(OU, constraints={"kappa": (0.5, np.inf), "sigma": "positive"})
     table = ou_series(5, 200, 1.0, 0.1, 0).T

@@ -21,9 +21,8 @@ def decay_mean(sde, **options):
 
 
 @pytest.mark.filterwarnings("ignore:Positive and negative")
-@pytest.mark.parametrize(
-    "marginal", [pytest.param(False, marks=pytest.mark.slow), True], ids=["R1", "R2"]
-)
+@pytest.mark.parametrize("marginal", [False, True], ids=["R1", "R2"])
+@pytest.mark.slow
 def test_sv_moments_to_ten(marginal):
     times = [0.5, 1, 2, 5, 10]
     method = CIS(10**0.5, resampling=Resampling(20, particles=500, marginal=marginal))

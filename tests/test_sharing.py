@@ -48,6 +48,7 @@ def square(x):
     return x[0] ** 2
 
 
+@pytest.mark.slow
 def test_a_model_compiles_one_main_program_for_values_and_one_for_gradients():
     sde, rates = ckls(), DATA.values
 
@@ -76,6 +77,7 @@ def test_a_model_compiles_one_main_program_for_values_and_one_for_gradients():
     assert guided and not guided["stage_values"]
 
 
+@pytest.mark.slow
 def test_the_host_makes_the_paths_and_the_derivatives_that_jit_would():
     times = [0.5, 1.0, 1.2]
 
@@ -99,6 +101,7 @@ def test_the_host_makes_the_paths_and_the_derivatives_that_jit_would():
         np.testing.assert_allclose(jax.tree.leaves(slopes), jax.tree.leaves(expected), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_second_derivative_and_a_closure_outside_jit_are_not_lost():
     def density(rate, sde=None):
         found = cis.density(

@@ -32,6 +32,7 @@ def test_cir_has_its_exact_law_after_short_and_long_intervals():
         assert stats.kstest(law.cdf(c * values[:, k + 1]), "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_unit_of_time_does_not_matter():
     days = {"kappa": 3.0 / 365, "theta": 0.3, "sigma": 0.8 / 365**0.5}
     np.testing.assert_allclose(cir(days, times=365 * np.array([7, 7.01, 12])), cir(), rtol=1e-6)

@@ -134,6 +134,7 @@ def assert_same(name, plain, run, frame):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_every_frame_gives_the_same_result_or_under_tracing_a_flag(name):
     def concrete(frame):
         return ESTIMATORS[name](frame, frame)
