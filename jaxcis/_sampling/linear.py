@@ -73,8 +73,12 @@ class ExactLinearisation(LocalLinearisation):
 
 
 def _flow(model: Dynamics, t: Array, x: Array, gap: Array, precise: bool) -> Flow:
+    drift = model.drift(t, x)
+    if precise:
+        # Slope and noise are the same everywhere, and so states in a batch can share their flow.
+        t, x = jnp.zeros((), t.dtype), jnp.zeros(x.shape, x.dtype)
     trend, slope = jax.jacfwd(model.drift, (0, 1))(t, x)
-    return flow(slope, model.drift(t, x), trend, model.cov(t + gap / 2, x), gap, precise)
+    return flow(slope, drift, trend, model.cov(t + gap / 2, x), gap, precise)
 
 
 def rounding(model: Dynamics, t: Array, x: Array, gap: Array) -> Array:
