@@ -131,7 +131,8 @@ class Staged:
         closed, plans = traced.jaxpr, self._plans.setdefault(traced.jaxpr, {})
         if device not in plans:
             parts = _compiled(closed.jaxpr, self._fn.__name__, device)
-            plans[device] = _Plan(closed.jaxpr, closed.consts, parts, traced.out_tree)
+            results = jax.tree.structure(traced.out_info)
+            plans[device] = _Plan(closed.jaxpr, closed.consts, parts, results)
         return plans[device]
 
 
