@@ -54,6 +54,7 @@ def warm() -> Row:
         }
         found = {k: min(harness.timed(call)[1] for _ in range(8)) for k, call in calls.items()}
         with sized_for_a_gpu():
+            jax.clear_caches()
             calls["fit"]()
             return found | {"round trips of the fit, at a GPU's sizes": round_trips(calls["fit"])}
 
