@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import glob
 import importlib.util
 import itertools
@@ -9,6 +10,7 @@ import json
 import re
 import tempfile
 import warnings
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
@@ -59,11 +61,16 @@ def warm() -> Row:
             return found | {"round trips of the fit, at a GPU's sizes": round_trips(calls["fit"])}
 
 
-def sized_for_a_gpu() -> Any:
+@contextlib.contextmanager
+def sized_for_a_gpu() -> Iterator[None]:
     """The work is cut as it would be on a GPU, but still runs here."""
+    patches = {"jaxcis._numerics.hardware.is_cpu": False}
     if importlib.util.find_spec("jaxcis._estimators.plan"):
-        return mock.patch("jaxcis._estimators.plan.chunk_size", lambda devices: 1 << 20)
-    return mock.patch("jaxcis._numerics.hardware.is_cpu", lambda devices=None: False)
+        patches = {f"jaxcis._estimators.{each}.chunk_size": 1 << 20 for each in ("plan", "chunks")}
+    with contextlib.ExitStack() as stack:
+        for name, value in patches.items():
+            stack.enter_context(mock.patch(name, lambda devices=None, value=value: value))
+        yield
 
 
 def round_trips(call: Any) -> int:
@@ -98,6 +105,8 @@ if __name__ == "__main__":
         warnings.simplefilter("ignore")
         print(json.dumps(warm()))
     else:
+        pair = [release.measured(each, __file__, "--warm") for each in release.VERSIONS]
+        again = [side_by_side(name, [[each[name] for each in pair]]) for name in pair[0]]
         turns = [release.VERSIONS] * args.repeats
         cold = [
             side_by_side(
@@ -105,6 +114,4 @@ if __name__ == "__main__":
             )
             for name, command in COLD.items()
         ]
-        pair = [release.measured(each, __file__, "--warm") for each in release.VERSIONS]
-        again = [side_by_side(name, [[each[name] for each in pair]]) for name in pair[0]]
         harness.report(args, "first_calls", {"Whole process, s": cold, "Warm, s": again})
