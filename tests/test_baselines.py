@@ -68,8 +68,9 @@ def test_wgr2_density():
     assert "bias" not in repr(found)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcis.AccuracyWarning")
-@pytest.mark.parametrize("t", [1, pytest.param(2, marks=slow)])
+@pytest.mark.parametrize("t", [1, 2])
 def test_wgr2_expectation(t):
     p, method = VALUES["sv_m1_t1"]["params"], Wagner(0.5 * t**0.5)
     found = baselines.expectation(
@@ -107,13 +108,9 @@ def test_time_is_absolute_for_a_batch_of_end_points(method):
     assert_close(found, stats.norm.pdf(y[:, 0], np.sin(8) - np.sin(7), np.sqrt(1.75)), 0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("coordinates", "steps"),
-    [
-        pytest.param(name, steps, marks=[] if (name, steps) == ("log", 8) else slow)
-        for name in PAPER
-        for steps in PAPER[name]
-    ],
+    ("coordinates", "steps"), [(name, steps) for name in PAPER for steps in PAPER[name]]
 )
 def test_durham_gallant_matches_the_paper(coordinates, steps):
     sde, (mean, error) = {"log": CIR2, "lamperti": LAMPERTI}[coordinates], PAPER[coordinates][steps]
@@ -143,7 +140,8 @@ def test_one_step_is_eulers_gaussian_in_free_coordinates():
     assert found.ok and found.stderr < 1e-12
 
 
-@pytest.mark.parametrize("extrapolate", [pytest.param(False, marks=slow), True])
+@pytest.mark.slow
+@pytest.mark.parametrize("extrapolate", [False, True])
 def test_eulers_expectation_has_eulers_bias(extrapolate):
     def scheme(steps):
         decay = 1 - 1 / steps

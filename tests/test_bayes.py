@@ -71,6 +71,7 @@ def test_positions_map_to_parameters_with_any_leading_axes():
         np.testing.assert_array_equal(params[name], np.full((2, 5), value), strict=True)
 
 
+@pytest.mark.slow
 def test_a_negative_estimate_gives_no_number():
     posterior = short()
     values = np.array([posterior.log_likelihood(INIT | {"kappa": k}) for k in np.arange(1.0, 13)])

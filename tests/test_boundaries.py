@@ -151,6 +151,7 @@ def test_a_gradient_under_jit_needs_no_choice_in_either_precision():
         assert ok and [value, slope] == pytest.approx(truth, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_boundary_that_depends_on_a_value_is_reported_for_use_under_jit():
     p = cir_with_ratio(1.0) | {"theta": 0.0}
     tuned = cis.density(CIR, p, 0.03, 0.0, 1.0, key=KEY, rtol=1e-3)

@@ -62,6 +62,7 @@ def test_gradients_in_all_seven_parameters():
         assert abs(draws.mean() - VALUES[f"cir2_grad_{name}"]["value"]) < 4.5 * stats.sem(draws)
 
 
+@pytest.mark.slow
 def test_the_papers_gcis():
     estimate = reference("cir2_density_0", num_paths=200_000, method=cis.GCIS())
     assert_close(estimate, VALUES["cir2_density_0"]["value"], 2e-3)
@@ -76,6 +77,7 @@ def test_a_batch_of_end_points_of_an_asymmetric_linear_model_with_spare_noise():
     assert_close(cis.density(LINEAR, p, x0, y, 0.8, key=KEY), truth, 2e-3 * truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [cis.Midpoint(), cis.Midpoint(legs=3), cis.GCIS(delta=2.0)])
 def test_coefficients_see_absolute_time(method):
     case = seasonal(7.25, 1.5)
@@ -124,6 +126,7 @@ def test_the_limit_of_work_is_reported():
     assert not estimate.ok and estimate.num_points <= 300_000
 
 
+@pytest.mark.slow
 def test_a_hopeless_budget_is_not_ok():
     run = jax.jit(lambda key: reference("double_well_density_0", key=key, num_paths=64))
     assert not any(run(key).ok for key in jax.random.split(KEY, 40))

@@ -55,17 +55,15 @@ def ou_mean(t):
     return 0.3 + 0.7 * np.exp(-0.8 * np.asarray(t))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
         {},
-        pytest.param(
-            {"candidates": 3, "proposal": wide_proposal, "integral": exact_moments},
-            marks=pytest.mark.slow,
-        ),
-        pytest.param({"nodes": 3}, marks=pytest.mark.slow),
-        pytest.param({"proposal": wide_proposal}, marks=pytest.mark.slow),
-        pytest.param({"candidates": 8}, marks=pytest.mark.slow),
+        {"candidates": 3, "proposal": wide_proposal, "integral": exact_moments},
+        {"nodes": 3},
+        {"proposal": wide_proposal},
+        {"candidates": 8},
     ],
     ids=lambda options: "-".join(options),
 )
@@ -78,6 +76,7 @@ def test_sv_moments(options):
     assert_close(found, sv_moments(*times), 0.01 * sv_moments(*times))
 
 
+@pytest.mark.slow
 def test_every_term_of_the_weight_is_needed(monkeypatch):
     """The terms are switched by a parameter, so that one compilation serves them all."""
 

@@ -56,6 +56,7 @@ def _assert_is_hill_density(value, stderr):
     assert abs(value - _hill_density(0.2)) < 4.5 * stderr
 
 
+@pytest.mark.slow
 def test_a_large_constant_in_a_float32_drift():
     with float32_only():
         _assert_is_hill_density(*jax.jit(_hill(1e5))(0.2))
@@ -123,6 +124,7 @@ def test_a_healthy_call_and_its_gradient_pass_debug_nans_and_debug_infs():
     assert estimate.ok and all(np.isfinite(x).all() for x in jax.tree.leaves((slope, estimate)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("impl", ["threefry2x32", "rbg", "unsafe_rbg"])
 def test_any_key_gives_each_replicate_its_own_numbers(impl):
     def seeds(key, ids):
@@ -165,6 +167,7 @@ def _path(params, values, key):
     return cis.simulate(OU, params, values[0], np.arange(2.0), key=key)[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fn", "varying"),
     [(_long_density, 1), (_mean, 0), (_resampled_mean, 2), (_path, 2)],
@@ -184,6 +187,7 @@ def test_loops_keep_their_types_inside_shard_map(fn, varying):
     assert jaxpr.out_avals[0].shape == (1,) and "jaxcis_lanes" in str(jaxpr)
 
 
+@pytest.mark.slow
 def test_the_checks_of_float32_and_of_custom_rules_keep_their_types_inside_shard_map():
     mesh = jax.make_mesh((1,), ("rows",), (AxisType.Auto,))
     soft = cis.SDE(lambda t, x, p: -p * jax.nn.softplus(x), lambda t, x, p: 1.0)

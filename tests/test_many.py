@@ -90,6 +90,7 @@ def test_a_bad_series_gets_its_reason_and_spoils_no_other():
     assert "Series constant: The series is constant" in found.summary()
 
 
+@pytest.mark.slow
 def test_a_series_without_a_regular_maximum_gets_the_verdict_of_its_own_fit():
     held = cis.SDE(OU.drift, OU.diffusion, constraints={"kappa": (0, 1), "sigma": "positive"})
     series = [ou_series(1, 400, 0.5, kappa, 1)[0] for kappa in (0.3, 3.0)]
@@ -171,6 +172,7 @@ def test_the_command_line_fits_each_column_or_series(tmp_path, capsys, monkeypat
     assert "--each column" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_bootstrap_finds_the_known_bias_of_a_speed_of_reversion():
     x = ou_series(1, 400, 0.1, 0.5, 4)[0]
     fit = cis.fit(OU, 0.1, x, key=KEY)

@@ -35,6 +35,7 @@ def covered(figure):
     ]
 
 
+@pytest.mark.slow
 def test_the_sheet_shows_the_fits_own_figures(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     fit = fitted("cir")

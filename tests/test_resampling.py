@@ -34,13 +34,10 @@ def test_sv_moments_to_ten(marginal):
     assert (found.diagnostics.negative_share < 0.2) == marginal
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [
-        {"threshold": 0.9},
-        pytest.param({"threshold": 0}, marks=pytest.mark.slow),
-        pytest.param({"threshold": 0.9, "marginal": True}, marks=pytest.mark.slow),
-    ],
+    [{"threshold": 0.9}, {"threshold": 0}, {"threshold": 0.9, "marginal": True}],
 )
 def test_the_clock_runs_on_across_stages(options):
     assert_close(decay_mean(DECAY, **options), 2 / np.e, 0.005)

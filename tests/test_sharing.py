@@ -188,6 +188,7 @@ def test_a_tuned_density_fills_half_of_a_gpus_lanes(as_on_a_gpu, rtol):
     assert as_on_a_gpu["paths"] > as_on_a_gpu["lanes"] / 2 > 1 << 15
 
 
+@pytest.mark.slow
 def test_a_long_run_on_several_threads_keeps_the_callers_settings():
     def mean():
         return cis.expectation(

@@ -22,6 +22,7 @@ def cir(params=PARAMS, x0=0.1, times=(7.0, 7.01, 12.0), **options):
     return np.asarray(cis.simulate(CIR, params, x0, times, key=KEY, num_series=COUNT, **options))
 
 
+@pytest.mark.slow
 def test_cir_has_its_exact_law_after_short_and_long_intervals():
     values = cir()
     assert values.shape == (COUNT, 3) and np.all(values[:, 0] == 0.1) and np.all(values > 0)
@@ -101,6 +102,7 @@ def test_moments_of_the_sv_model():
         assert_mean(samples, VALUES[f"sv_{name}_t2"]["value"], 0.01)
 
 
+@pytest.mark.slow
 def test_fewer_noises_than_coordinates():
     """An epidemic has three compartments and two reactions, so its total never changes."""
 

@@ -107,7 +107,7 @@ ESTIMATORS = {
     "euler": _mean(cis.baselines.expectation, method=cis.baselines.Euler(4)),
 }
 # The two studies share all their conversions with the plain density.
-MARKS = {"likelihood": [], "legs": [slow, pytest.mark.study], "gcis": [slow, pytest.mark.study]}
+MARKS = {"legs": [slow, pytest.mark.study], "gcis": [slow, pytest.mark.study]}
 NAMES = [pytest.param(name, marks=MARKS.get(name, [slow])) for name in ESTIMATORS]
 pytestmark = [
     pytest.mark.filterwarnings("ignore:In two or more dimensions"),
@@ -171,6 +171,7 @@ def at(level):
     return {"kappa": 1.0, "theta": level, "sigma": 3.0}
 
 
+@pytest.mark.slow
 def test_a_track_in_map_coordinates():
     values, truth = ou_series(5.4e6)
     with float32_only():
