@@ -8,6 +8,7 @@ from jaxcis._analysis.comparison import compare
 from jaxcis._analysis.fit import fit
 from jaxcis._analysis.fit_many import fit_many
 from jaxcis._analysis.result import Fit
+from jaxcis._analysis.states import states
 from jaxcis._common.cache import keep_compiled
 from jaxcis._data.observations import Data
 from jaxcis._data.reader.read import read_data
@@ -18,6 +19,7 @@ from jaxcis._estimators.simulation import simulate
 from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import Exact, StateSpace
 from jaxcis._montecarlo.estimate import AccuracyWarning, Estimate
 
 __version__ = _version.VERSION
@@ -28,8 +30,10 @@ __all__ = [
     "AccuracyWarning",
     "Data",
     "Estimate",
+    "Exact",
     "Fit",
     "Midpoint",
+    "StateSpace",
     "baselines",
     "bayes",
     "compare",
@@ -45,4 +49,5 @@ __all__ = [
     "read_data",
     "results",
     "simulate",
+    "states",
 ]

@@ -13,7 +13,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxcis._analysis.result import state_of
+from jaxcis._analysis.states import observed_with
 from jaxcis._common.text import printable
+from jaxcis._data.records import Records, moves_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,9 +26,10 @@ if TYPE_CHECKING:
     from jaxcis._analysis.profile import Profile
     from jaxcis._analysis.residuals import Residuals
     from jaxcis._analysis.result import Fit
+    from jaxcis._analysis.states import States
     from jaxcis._montecarlo.estimate import Estimate
 
-__all__ = ["density", "forecast", "profile", "residuals", "sheet", "weights"]
+__all__ = ["density", "forecast", "profile", "residuals", "sheet", "states", "weights"]
 
 _DOUBT: dict[str, Any] = {"marker": "x", "color": "C3", "ls": "", "label": "not ok"}
 _GUIDE: dict[str, Any] = {"color": "0.45", "lw": 0.8, "ls": "--"}
@@ -148,18 +151,57 @@ def forecast(result: Forecast, *, coordinate: int = 0, ax: Axes | None = None) -
     fan = np.vstack([np.full(len(levels), past[-1]), fan]).T
     ax, recent = _axes(ax), result.past_times >= origin - 3 * result.horizons.max()
     ax.plot(result.past_times[recent], past[recent], color="0.2", lw=1)
-    for i in range(len(levels) // 2):
-        label = f"{100 * levels[i]:g}% to {100 * levels[-1 - i]:g}%"
-        shade = 0.2 + 0.5 * i / (len(levels) // 2)
-        ax.fill_between(times, fan[i], fan[-1 - i], color="C0", alpha=shade, lw=0, label=label)
-    middle = len(levels) // 2
-    if len(levels) % 2:
-        ax.plot(times, fan[middle], color="C0", label=f"{100 * levels[middle]:g}%")
-    _doubts(ax, times[1:], fan[middle, 1:], result.ok[rows])
-    ax.set(xlabel="time", ylabel="value")
-    ax.ticklabel_format(axis="x", useOffset=False)
-    ax.locator_params(axis="x", nbins=5)
-    _legend(ax, ncols=1 + (len(levels) > 9))
+    _fan(ax, times, levels, fan, np.append(True, result.ok[rows]))
+    return ax
+
+
+def states(
+    result: States,
+    kind: str = "smoothed",
+    *,
+    coordinate: int = 0,
+    series: int = 0,
+    columns: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the quantiles of a hidden coordinate over the data.
+
+    Args:
+        result: The result of `jaxcis.states` or `Fit.states`.
+        kind: "smoothed", "filtered" or "predicted".
+        coordinate: Which coordinate of the state to plot, counted from 0.
+        series: Which series of a panel to plot, counted from 0.
+        columns: The indices of the columns of the data to draw as points. By default they are those
+            that are on the scale of this coordinate and rise and fall with it.
+        ax: The Matplotlib axes to draw on. By default a new pyplot figure is made.
+
+    Returns:
+        The Matplotlib axes that were drawn on.
+
+    Raises:
+        ValueError: If there is no such `kind`, `coordinate`, `series` or column.
+
+    Example:
+        >>> import jax
+        >>> import jaxcis as cis
+        >>> params, key = {"mu": 0.0, "sigma": 1.0}, jax.random.key(0)
+        >>> found = cis.states(cis.models.brownian, params, [0, 4], [1.0, 3.0], at=[2], key=key)
+        >>> cis.plot.states(found).get_legend_handles_labels()[1]
+        ['data', '5% to 95%', '25% to 75%', '50%']
+    """
+    if kind not in ("smoothed", "filtered", "predicted"):
+        raise ValueError(f'kind must be "smoothed", "filtered" or "predicted"; got {kind!r}.')
+    _column(result.smoothed.mean, 1, coordinate)
+    if not len(rows := np.flatnonzero(result.series == series)):
+        raise ValueError(f"series must be from 0 to {result.series.max()}; got {series!r}.")
+    times, values = observed_with(result, coordinate, series, columns)
+    own, ax = getattr(result, kind), _axes(ax)
+    rows, order = rows[np.argsort(result.times[rows])], np.argsort(result.probabilities)
+    for k, column in enumerate(values.T):
+        style = {"color": "0.2", "ms": 3, "zorder": 3, "rasterized": len(times) > 5000}
+        ax.plot(times, column, ".", label=None if k else "data", **style)
+    fan = own.quantiles[rows][:, order, coordinate].T
+    _fan(ax, result.times[rows], result.probabilities[order], fan, own.ok[rows])
     return ax
 
 
@@ -282,17 +324,20 @@ def sheet(fit: Fit) -> Figure:
     """
     from matplotlib.figure import Figure
 
-    dim = state_of(fit).data.x.shape[1]
+    dim = moves_of(state_of(fit).data).x.shape[1]
     shown = min(dim, _COORDINATES) * fit.converged
     names = fit.names[:_PROFILES] if fit.converged else ()
     found = fit.residuals() if shown else None
     ahead = _outlook(fit) if shown else None
+    hidden = fit.states() if shown and isinstance(state_of(fit).data, Records) else None
+    coordinates = min(hidden.smoothed.mean.shape[1], _COORDINATES) if hidden else 0
     profiles = [fit.profile(name) for name in names]
 
     lines = fit.summary().splitlines()
     for title, part in (
         ("residuals", found),
         ("forecast", ahead),
+        ("states", hidden and hidden.smoothed),
         *(("profile", p) for p in profiles),
     ):
         lines += [
@@ -301,7 +346,7 @@ def sheet(fit: Fit) -> Figure:
     if fit.converged and (shown < dim or len(names) < len(fit.names)):
         lines.append(f"Drawn: the first {shown} coordinates and {len(names)} profiles.")
     lines = [part for line in lines for part in textwrap.wrap(line, 165) or [""]]
-    count, top = shown + -(-len(names) // 4), 0.16 * len(lines) + 0.2
+    count, top = shown + coordinates + -(-len(names) // 4), 0.16 * len(lines) + 0.2
     height = top + 2.7 * count
     figure = Figure(figsize=(13, height))
     figure.set_layout_engine("constrained", rect=(0, 0, 1, 1 - top / height), h_pad=0.08)
@@ -313,23 +358,46 @@ def sheet(fit: Fit) -> Figure:
     grid = figure.add_gridspec(max(count, 1), 4)
     for k in range(shown):
         assert found is not None and ahead is not None
-        axes = [figure.add_subplot(grid[k, column]) for column in range(4)]
+        axes = [figure.add_subplot(grid[k, column]) for column in range(3 if hidden else 4)]
         for kind, ax in zip(("time", "qq", "acf"), axes, strict=False):
             residuals(found, kind, coordinate=k, ax=ax)
-        forecast(ahead, coordinate=k, ax=axes[3])
+        if not hidden:
+            forecast(ahead, coordinate=k, ax=axes[3])
         for ax, title in zip(
-            axes, ("Residuals", "Normal plot", "Dependence", "Forecast"), strict=True
+            axes, ("Residuals", "Normal plot", "Dependence", "Forecast"), strict=False
         ):
-            ax.set_title(title + f" of X{k + 1}" * (dim > 1))
+            ax.set_title(title + f" of {'Y' if hidden else 'X'}{k + 1}" * (dim > 1))
+    for k in range(coordinates):
+        assert hidden is not None and ahead is not None
+        axes = [figure.add_subplot(grid[shown + k, part]) for part in (slice(3), 3)]
+        states(hidden, coordinate=k, series=hidden.series[-1], ax=axes[0])
+        forecast(ahead, coordinate=k, ax=axes[1])
+        for ax, title in zip(axes, ("Smoothed state", "Forecast"), strict=True):
+            ax.set_title(title + f" of X{k + 1}" * (coordinates > 1))
     for i, each in enumerate(profiles):
-        profile(each, ax=figure.add_subplot(grid[shown + i // 4, i % 4]))
+        profile(each, ax=figure.add_subplot(grid[shown + coordinates + i // 4, i % 4]))
     return figure
+
+
+def _fan(ax: Axes, times: np.ndarray, levels: np.ndarray, fan: np.ndarray, ok: np.ndarray) -> None:
+    """`fan` has a row of quantiles for each of the rising `levels`."""
+    for i in range(middle := len(levels) // 2):
+        label = f"{100 * levels[i]:g}% to {100 * levels[-1 - i]:g}%"
+        shade = 0.2 + 0.5 * i / middle
+        ax.fill_between(times, fan[i], fan[-1 - i], color="C0", alpha=shade, lw=0, label=label)
+    if len(levels) % 2:
+        ax.plot(times, fan[middle], color="C0", label=f"{100 * levels[middle]:g}%")
+    _doubts(ax, times, fan[middle], ok)
+    ax.set(xlabel="time", ylabel="value")
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=5)
+    _legend(ax, ncols=1 + (len(levels) > 9))
 
 
 def _outlook(fit: Fit) -> Forecast:
     """A forecast of the last series, over up to two dozen typical steps."""
-    data = state_of(fit).data
-    steps, names = data.dt[data.series == data.series[-1]], data.rows.names
+    data, names = moves_of(state_of(fit).data), state_of(fit).data.rows.names
+    steps = data.dt[data.series == data.series[-1]]
     reach = np.median(steps) * np.clip(len(steps) / 4, 1, 24)
     series = names[data.series[-1]] if names else None
     return fit.forecast(reach * (np.arange(1, 9) / 8) ** 2, series=series, num_paths=4096)
@@ -362,7 +430,8 @@ def _in_time(result: Residuals, coordinate: int, ax: Axes) -> None:
 def _quantiles(result: Residuals, coordinate: int, ax: Axes) -> None:
     from scipy import special
 
-    z = _column(result.normal, 1, coordinate)
+    z, ok = (_column(each, 1, coordinate) for each in (result.normal, result.ok))
+    z, ok = (each[~(np.isnan(z) & ok)] for each in (z, ok))
     order, rank = np.argsort(z), np.arange(1, len(z) + 1)
     # The k-th of n uniform values has a beta distribution.
     low, middle, high = special.ndtri(
@@ -371,7 +440,7 @@ def _quantiles(result: Residuals, coordinate: int, ax: Axes) -> None:
     many = len(z) > 5000
     ax.fill_between(middle, low, high, color="0.85", lw=0, label="95%, pointwise", rasterized=many)
     ax.plot(middle, z[order], ".", ms=3, rasterized=many)
-    _doubts(ax, middle, z[order], _column(result.ok, 1, coordinate)[order])
+    _doubts(ax, middle, z[order], ok[order])
     ax.set(xlabel="normal quantile", ylabel="normal score")
     _legend(ax)
 

@@ -11,6 +11,7 @@ from jaxcis._analysis.forecast import Forecast
 from jaxcis._analysis.profile import Profile
 from jaxcis._analysis.ratio_test import RatioTest
 from jaxcis._analysis.residuals import Residuals
+from jaxcis._analysis.states import Marginals, States
 from jaxcis._analysis.surprises import Surprise, Surprises
 from jaxcis._model.support import Boundary
 from jaxcis._montecarlo.estimate import Diagnostics
@@ -24,9 +25,11 @@ __all__ = [
     "EulerFit",
     "Fits",
     "Forecast",
+    "Marginals",
     "Profile",
     "RatioTest",
     "Residuals",
+    "States",
     "Surprise",
     "Surprises",
 ]

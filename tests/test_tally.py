@@ -5,7 +5,7 @@ import pytest
 
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._estimators.bridges import Densities
-from jaxcis._estimators.likelihood import sum_of_logs
+from jaxcis._estimators.log_sums import sum_of_logs
 from jaxcis._montecarlo import averages
 from jaxcis._montecarlo.advice import ADVICE
 from jaxcis._montecarlo.flags import Flag

@@ -104,6 +104,12 @@ def compare(fits: Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
         for row in rows
         if not row.converged
     ]
+    if len({state_of(fit).flat_priors for fit in listed}) > 1:
+        warnings.append(
+            "These models differ in how many coordinates of the first state have a flat prior or "
+            "are conditioned on, so their likelihoods differ by an arbitrary amount. Give each the "
+            "same number of None in initial."
+        )
     for criterion in ("aic", "bic"):
         ranked = sorted((getattr(row, criterion), row) for row in rows if row.converged)
         warnings += [

@@ -47,6 +47,7 @@ def signed(shift: float) -> str:
 
 
 def euler(state: FitState, stderr: np.ndarray) -> EulerFit:
+    state.transitions("Euler's fit")
     likelihood, space = state.likelihood, state.space
     process = dataclasses.replace(likelihood.process, support=REAL, coordinates=None)
     gaussian = KernelLikelihood(process, kernels.copycat, space, likelihood.transitions)

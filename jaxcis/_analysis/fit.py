@@ -9,11 +9,14 @@ from jax import Array
 from jaxcis._analysis.result import Fit, fit_of
 from jaxcis._common import progress
 from jaxcis._common.arguments import as_key, positive_integer
-from jaxcis._data.observations import as_transitions
-from jaxcis._fitting.solve import MAX_POINTS, judged, solve
+from jaxcis._fitting.latent_likelihood import LatentLikelihood
+from jaxcis._fitting.maximum import maximise
+from jaxcis._fitting.solve import MAX_POINTS, judged, likelihood_of
 from jaxcis._fitting.state import FitState, Solution
+from jaxcis._latent.model import FLAT
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import (
     warn,
@@ -22,7 +25,7 @@ from jaxcis._numerics.tracing import float64
 
 
 def fit(
-    sde: SDE,
+    sde: SDE | StateSpace,
     times: Any,
     values: Any = None,
     *,
@@ -37,10 +40,11 @@ def fit(
 
     The likelihood has no time-discretisation error. It is estimated from simulated paths, which are
     added until the Monte Carlo error of each estimate is below 3% of its standard error. The work
-    is in float64 whatever JAX is set to, and a long fit shows its progress.
+    is in float64 whatever JAX is set to, and a long fit shows its progress. For a `StateSpace` the
+    first value is included, as its `initial` says.
 
     Args:
-        sde: The model, a `jaxcis.SDE`.
+        sde: The model, a `jaxcis.SDE`, or a `jaxcis.StateSpace` if its state is hidden.
         times: The increasing times or dates of the observations, or one number for a constant step.
             With no `values`, it is instead a `jaxcis.Data`, or a pandas object indexed by time. For
             a panel of independent series, `times` and `values` are lists with one entry for each
@@ -86,11 +90,19 @@ def fit(
         )
     key, limit = as_key(key), positive_integer(max_points, "max_points")
     with float64(), progress.shown():
-        data, devices = as_transitions(times, values), as_devices(devices)
-        found = solve(sde, data, init, fixed, key, optimizer, limit, devices)
+        devices = as_devices(devices)
+        likelihood = likelihood_of(sde, times, values, init, fixed, fitting=not devices)
+        found = maximise(likelihood, key, optimizer, limit, devices)
         likelihood = found.surface.likelihood
-        value, faults = judged(sde, likelihood.space, found)
-        point = found.optimum.point
+        value, faults = judged(
+            sde.sde if isinstance(sde, StateSpace) else sde, likelihood.space, found
+        )
+        point, settings = (
+            found.optimum.point,
+            {"max_points": limit, "custom_optimizer": bool(optimizer)},
+        )
+        if isinstance(likelihood, LatentLikelihood):
+            settings["flat_priors"] = likelihood.setting.model.starts.count(FLAT)
         state = FitState(
             name=sde.name,
             equation=sde.equation,
@@ -101,7 +113,7 @@ def fit(
             logs=point.terms,
             score_products=point.outer,
             key=key,
-            settings={"max_points": limit, "custom_optimizer": bool(optimizer)},
+            settings=settings,
             sde=sde,
             surface=found.surface,
         )

@@ -12,6 +12,7 @@ from jaxcis._common import progress
 from jaxcis._common.arguments import as_key, positive_integer
 from jaxcis._data.splitting import split
 from jaxcis._fitting.solve import MAX_POINTS
+from jaxcis._latent.inputs import has_chain
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE, process_of
 from jaxcis._montecarlo.batching import as_devices
@@ -73,6 +74,11 @@ def fit_many(
         >>> fits.series, fits.converged.tolist()
         (('early', 'late'), [True, True])
     """
+    if has_chain(sde):
+        raise ValueError(
+            "fit_many needs a model that is observed in full, with no covariates or doses. Call "
+            "fit for each series: those of equal length share their compiled code."
+        )
     process_of(sde)
     if not isinstance(columns, bool):
         raise ValueError(f"columns must be True or False; got {columns!r}.")

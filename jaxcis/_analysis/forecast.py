@@ -11,15 +11,19 @@ import numpy as np
 from jax import Array
 
 from jaxcis._analysis import predictive
+from jaxcis._analysis.quantiles import as_levels, weighted_quantiles
+from jaxcis._analysis.smoother import Smoother
+from jaxcis._analysis.states import PATHS
 from jaxcis._checks.inspection import inspect
 from jaxcis._common.arguments import as_numbers
 from jaxcis._common.report import Report, Shown, figure
+from jaxcis._data.records import Records
 from jaxcis._fitting.state import FitState
+from jaxcis._latent.filtering import Cloud
 from jaxcis._montecarlo.advice import Remedies, explain, raise_paths
 from jaxcis._montecarlo.estimate import warn
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence
-from jaxcis._montecarlo.tally import standard_error
 from jaxcis._montecarlo.tuning import tune
 from jaxcis._sampling.transitions import Transition
 
@@ -42,7 +46,8 @@ class Forecast(Shown):
         ok: For each horizon, false if the diagnostics say not to trust its quantiles.
         warnings: The reasons why some horizons are not `ok`.
         past_times: The times of the observed series, the last of which is the forecast's origin.
-        past_values: The observed values at those times, of shape (n,), or (n, d) if d > 1.
+        past_values: The observed values at those times, of shape (n,), or (n, d) if d > 1. If
+            the state is hidden, they are its smoothed means.
     """
 
     horizons: np.ndarray
@@ -76,27 +81,24 @@ def forecast(
     horizons = np.atleast_1d(as_numbers(horizons, "horizons"))
     if horizons.ndim > 1 or not (len(horizons) and np.all((horizons > 0) & (horizons < np.inf))):
         raise ValueError("horizons must be a list of positive times since the last observation.")
-    levels = np.atleast_1d(as_numbers(probabilities, "probabilities"))
-    if levels.ndim > 1 or not (len(levels) and np.all((levels > 0) & (levels < 1))):
-        raise ValueError("probabilities must be a list of numbers between 0 and 1, such as 0.05.")
-    times, values = _past(state, series)
-    start = np.tile(values[-1], (len(horizons), 1))
+    levels, (chosen, hidden) = as_levels(probabilities), _series(state, series)
+    times, values, starts, params, doubts = (_hidden_past if hidden else _past)(
+        state, chosen, num_paths, key
+    )
+    start = np.tile(starts.mean(0), (len(horizons), 1))
     transitions = Transition.starting_at(np.full(len(horizons), times[-1]), horizons, start)
-    method = predictive.method_for(state, transitions)
+    method = predictive.method_for(state, params, transitions)
+
+    def from_each(horizon: float) -> Transition:
+        return Transition.starting_at(*np.full((len(starts), 2), [times[-1], horizon]).T, starts)
+
     found = [
-        _horizon(
-            method,
-            state.params,
-            transitions.take([i]),
-            levels,
-            num_paths,
-            jax.random.fold_in(key, i),
-        )
-        for i in range(len(horizons))
+        _horizon(method, params, from_each(each), levels, num_paths, jax.random.fold_in(key, i))
+        for i, each in enumerate(horizons)
     ]
     quantiles, errors, flags = map(np.array, zip(*found, strict=True))
-    checks = jax.device_get(inspect(method.process, False, state.params, transitions))
-    flags |= checks.verdict()
+    checks = jax.device_get(inspect(method.process, False, params, transitions))
+    flags |= checks.verdict() | doubts
     notes = []
     if flags.any():
         which = ", ".join(f"{horizon:.4g}" for horizon in horizons[flags != 0])
@@ -109,7 +111,8 @@ def forecast(
     return Forecast(horizons, levels, quantiles, errors, flags == 0, tuple(notes), times, values)
 
 
-def _past(state: FitState, series: Any) -> tuple[np.ndarray, np.ndarray]:
+def _series(state: FitState, series: Any) -> tuple[int, bool]:
+    """The number of the series to continue, and whether its state is hidden."""
     data, names = state.data, state.data.rows.names
     used = [names[i] for i in np.unique(data.series)] if names else []
     if series is not None and not names:
@@ -119,9 +122,50 @@ def _past(state: FitState, series: Any) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError(
             f"Name the series of the panel to forecast, with series=: one of {listed}."
         )
-    own = data.series == (data.series[0] if series is None else names.index(str(series)))
-    times = np.append(data.t0[own][0], (data.t0 + data.dt)[own])
-    return times, np.concatenate([data.x[own][:1], data.y[own]])
+    return data.series[0] if series is None else names.index(str(series)), isinstance(data, Records)
+
+
+def _past(state: FitState, series: int, *_: Any) -> tuple[Any, ...]:
+    """The times and the states so far, the states to start from, the parameters, and any flags."""
+    data = state.transitions("A forecast")
+    own = data.series == series
+    values = np.concatenate([data.x[own][:1], data.y[own]])
+    return (
+        np.append(data.t0[own][0], (data.t0 + data.dt)[own]),
+        values,
+        values[-1:],
+        state.params,
+        0,
+    )
+
+
+def _hidden_past(state: FitState, series: int, num_paths: int, key: Array) -> tuple[Any, ...]:
+    """As `_past`, with smoothed states, and a start for each replicate. Covariates stay as they end."""
+    data, fitted = state.data, state.likelihood.setting
+    assert isinstance(data, Records)
+    records = data.take(np.flatnonzero(data.series == series))
+    smoother = Smoother.like(fitted, records, state.params, PATHS, jax.random.fold_in(key, 1 << 30))
+    clouds, model = list(smoother.smoothed()), smoother.setting.model
+    means = np.array(
+        [np.average(each.x.reshape(-1, model.dim), 0, each.weight.ravel()) for each in clouds]
+    )
+    last, rng = clouds[-1], np.random.default_rng(jax.random.key_data(key).tolist())
+    pooled = Cloud(
+        last.x.reshape(1, -1, model.dim), last.weight.reshape(1, -1) / last.weight.sum(), 0
+    )
+    starts = pooled.resampled(max(-(-num_paths // predictive.SIZE), 32), rng)[0]
+    starts += records.doses[-1] @ np.equal.outer(model.inputs.targets, np.arange(model.dim))
+    node = smoother.setting.nodes.take(-1)
+    params = model.on_link(
+        state.params, node._replace(earlier=node.covariates, slopes=0 * node.slopes)
+    )
+    return (
+        records.times,
+        means,
+        starts,
+        params,
+        last.flags | np.bitwise_or.reduce(smoother.faults) & Flag.MODES,
+    )
 
 
 def _horizon(
@@ -133,7 +177,10 @@ def _horizon(
     @functools.cache
     def on_legs(legs: int) -> tuple[Evidence, predictive.Paths]:
         own = jax.random.fold_in(key, legs)
-        paths = predictive.draw(method, params, transition, legs, blocks, own)
+        if len(transition.t) == 1:
+            paths = predictive.draw(method, params, transition, legs, blocks, own)
+        else:
+            paths = predictive.draw_from_each(method, params, transition, legs, own)
         found = predictive.summary(paths.weights)
         lost = ~(np.abs(found.mean - 1) <= 5 * np.sqrt(found.variance) + 1e-3)
         evidence = Evidence.of(0.0, found)
@@ -150,27 +197,6 @@ def _horizon(
     first = Effort.even(1, 1 if method.is_exact else _FIRST_LEGS, 1.0, num_paths)
     paths, flags = tune(run, first, limits).result
     weight = paths.weights.value()[0]
-    columns = [_quantiles(end, weight, levels) for end in np.moveaxis(paths.end[0], 2, 0)]
+    columns = [weighted_quantiles(end, weight, levels) for end in np.moveaxis(paths.end[0], 2, 0)]
     quantiles, errors = np.stack(columns, -1)
     return quantiles, errors, flags[0] | flag_if(not np.isfinite(errors).all(), Flag.FEW_PATHS)
-
-
-def _quantiles(end: np.ndarray, weight: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Weighted quantiles of (replicates, paths) draws, and their errors by Woodruff's method."""
-    order, weight = np.argsort(end, axis=None), weight / weight.sum()
-    # Negative weights make the distribution function dip; a quantile is its first crossing.
-    ranked, reached = end.ravel()[order], np.maximum.accumulate(np.cumsum(weight.ravel()[order]))
-
-    def inverse(p: np.ndarray) -> np.ndarray:
-        at = np.minimum(np.searchsorted(reached, p), len(ranked) - 1)
-        return np.where(np.isfinite(reached[-1]), ranked[at], np.nan)
-
-    quantiles, count = inverse(levels), len(end)
-    parts = np.array(
-        [np.sum(weight * ((end <= q) - p), 1) for q, p in zip(quantiles, levels, strict=True)]
-    )
-    # No quantile is finer than the weight of a path.
-    reach = 2 * standard_error(count * parts.var(1, ddof=1), count - 1, 1 / end.size)
-    errors = (inverse(levels + reach) - inverse(levels - reach)) / 4
-    resolved = np.minimum(levels, 1 - levels) > 2 * reach
-    return np.stack([quantiles, np.where(resolved, errors, np.inf)])

@@ -44,9 +44,9 @@ def summary(weights: Weights) -> Summary:
     return Densities.of(np.zeros(len(weights.factor)), tally(weights), SIZE).summary
 
 
-def method_for(state: FitState, transitions: Transition) -> MidpointMethod:
+def method_for(state: FitState, params: Params, transitions: Transition) -> MidpointMethod:
     """The fit's method, as it suits paths with a free end over these intervals."""
-    return state.likelihood.method.paced(state.params, transitions, True)[0]
+    return state.likelihood.method.paced(params, transitions, True)[0]
 
 
 def limits(max_points: float, fewest_paths: int, most_paths: int, max_legs: int) -> Limits:
@@ -83,6 +83,14 @@ def draw(
         )
     found = _run(method, params, starts, shift / legs, _REPLICATES, key, 0)
     return jax.tree.map(lambda x: x.reshape(len(transitions.t), -1, *x.shape[2:]), found)
+
+
+def draw_from_each(
+    method: MidpointMethod, params: Params, starts: Transition, legs: int, key: Array
+) -> Paths:
+    """As `draw` from one start that is itself random, of which each replicate gets a draw."""
+    found = _run(method.refined(legs, 1.0), params, starts, 0 * starts.x, 1, key, 0)
+    return jax.tree.map(lambda x: x.swapaxes(0, 1), found)
 
 
 def _run(

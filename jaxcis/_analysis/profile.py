@@ -130,20 +130,15 @@ class _Profiler:
         def whole(others: np.ndarray) -> np.ndarray:
             return np.insert(others, self.index, value)
 
-        def part(point: Evaluation) -> Evaluation:
-            return point._replace(x=point.x[self.rest], scores=point.scores[:, self.rest])
-
         def rough(others: np.ndarray) -> Evaluation:
-            return part(self.rough.evaluate(whole(others)))
+            return self.rough.evaluate(whole(others)).among(self.rest)
 
         def exact(others: np.ndarray) -> Evaluation:
-            return part(self.exact.evaluate(whole(others)))
+            return surface.evaluate(whole(others)).among(self.rest)
 
         def information(point: Evaluation) -> np.ndarray:
-            def gradients(points: np.ndarray) -> np.ndarray:
-                return self.rough.scores(np.array([*map(whole, points)])).sum(1)[:, self.rest]
-
-            return newton.information(gradients, point, self.space)
+            found = self.rough.information(self.rough.evaluate(whole(point.x)))
+            return found[np.ix_(self.rest, self.rest)]
 
         others, reached = near.x[self.rest], True
         if len(others):
@@ -153,6 +148,7 @@ class _Profiler:
             start = max(map(rough, starts), key=lambda point: point.value)
             if start.value > -np.inf:
                 others = newton.maximise(rough, information, start, self.space, 60).point.x
+        surface = self.exact.near(whole(others))
         point = exact(others)
         if len(others) and point.value > -np.inf:
             optimum = newton.maximise(exact, information, point, self.space, 6)

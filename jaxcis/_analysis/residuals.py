@@ -17,9 +17,13 @@ import numpy as np
 from jax import Array
 
 from jaxcis._analysis import predictive
+from jaxcis._analysis.smoother import Smoother
+from jaxcis._analysis.states import PATHS
 from jaxcis._common.report import Report, Shown
 from jaxcis._common.text import counted
+from jaxcis._data.records import Records
 from jaxcis._fitting.state import FitState
+from jaxcis._latent.tails import tails
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.batching import batches
 from jaxcis._montecarlo.estimate import warn
@@ -27,6 +31,7 @@ from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence
 from jaxcis._montecarlo.tally import standard_error
 from jaxcis._montecarlo.tuning import MAX_POINTS, tune
+from jaxcis._sampling.weights import Weights
 
 _MAX_ERROR = 0.02
 # A residual that is in doubt is repeated with enough replicates to judge the tail of its weights.
@@ -46,6 +51,10 @@ class Residuals(Shown):
     row for each transition. If the state has d > 1 coordinates, `normal`, `mc_error` and `ok` also
     have a column for each. Under the model each column is an independent sample, but the columns
     may be correlated with each other.
+
+    With hidden states the forecast is from all earlier rows, and the columns are those of the data.
+    There is a row for each one that can be predicted, and a missing cell has NaN. The residual of a
+    count is drawn uniformly from the range that its own probability takes up.
 
     Attributes:
         normal: The residuals as standard normal scores, which stay accurate far into the tails.
@@ -75,7 +84,7 @@ class Residuals(Shown):
 
     def _report(self) -> Report:
         count = len(self.normal)
-        z = self.normal.reshape(count, -1)
+        z = np.ma.masked_where(np.isnan(self.normal) & self.ok, self.normal).reshape(count, -1)
         with np.errstate(all="ignore"):
             unit = (z - z.mean(0)) / z.std(0)
             found = [
@@ -95,9 +104,7 @@ class Residuals(Shown):
             for name, row, mean, variance in found
         ]
         columns = [f"X{k + 1}" for k in range(z.shape[1])] if z.shape[1] > 1 else ["observed"]
-        note = (
-            f"{counted(count, 'transition')}; Monte Carlo error at most {self.mc_error.max():.2g}."
-        )
+        note = f"{counted(count, 'transition')}; Monte Carlo error at most {np.fmax.reduce(self.mc_error, None):.2g}."
         header = ["normal scores", *columns, "under the model"]
         return Report([], header, rows, [note], self.warnings)
 
@@ -120,31 +127,61 @@ class Residuals(Shown):
             [0.2]
         """
         z = self.normal**2 if squares else self.normal
-        z = z - z.mean(0)
+        missing = np.isnan(z) & self.ok
+        z = np.where(missing, 0, z - np.mean(z, 0, where=~missing))
         pairs = ((z[k:] * z[:-k])[self.series[k:] == self.series[:-k]] for k in range(1, lags + 1))
         return np.array([each.sum(0) for each in pairs]) / np.sum(z * z, 0)
 
 
 def residuals(state: FitState, key: Array) -> Residuals:
     data, likelihood = state.data, state.likelihood
-    columns = [_column(state, k, jax.random.fold_in(key, k)) for k in range(data.x.shape[1])]
-    normal, error, flags = (np.stack(each, 1) for each in zip(*columns, strict=True))
-    flags |= likelihood.model_checks(state.x).verdict()[:, None]
-    notes = []
+    if isinstance(data, Records):
+        rows, normal, error, flags = _of_records(state, data, key)
+        times, noun = data.times[rows], "row"
+    else:
+        columns = [_column(state, k, jax.random.fold_in(key, k)) for k in range(data.x.shape[1])]
+        normal, error, flags = (np.stack(each, 1) for each in zip(*columns, strict=True))
+        flags |= likelihood.model_checks(state.x).verdict()[:, None]
+        rows, times, noun = np.arange(len(data.dt)), data.t0 + data.dt, "transition"
+    labels, notes = tuple(map(data.label, rows)), []
     if len(bad := np.flatnonzero(flags.any(1))):
         causes = " ".join(explain(flags, _REMEDIES.given(likelihood.process)))
-        where = f"{counted(len(bad), 'transition')}, first {data.label(bad[0])}"
+        where = f"{counted(len(bad), noun)}, first {labels[bad[0]]}"
         notes.append(f"Residuals are in doubt at {where}. {causes}")
         warn(notes[0])
     normal, error, ok = (x[:, 0] if x.shape[1] == 1 else x for x in (normal, error, flags == 0))
-    labels = tuple(map(data.label, range(len(data.dt))))
-    return Residuals(normal, error, ok, data.t0 + data.dt, labels, data.series, tuple(notes))
+    return Residuals(normal, error, ok, times, labels, data.series[rows], tuple(notes))
+
+
+def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray, ...]:
+    """The rows that have a prediction, and its scores, their errors and flags for each column."""
+    smoother = Smoother.like(state.likelihood.setting, data, state.params, PATHS, key)
+    setting, found = smoother.setting, []
+    nodes = setting.nodes.take(np.cumsum(setting.counts) - 1)
+    whole = tuple(np.all(nodes.y == np.round(nodes.y), 0).tolist())
+    scale = np.where(np.ptp(nodes.y, 0) > 0, nodes.y.std(0), 1)
+    ties = np.asarray(jax.random.uniform(jax.random.fold_in(key, 2), (*nodes.y.shape, 1, 1)))
+    for row, (cloud, _) in enumerate(smoother.filtered()):
+        if cloud is not None and (seen := nodes.seen[row]).any():
+            own = (setting.model, whole, state.params, nodes.take(row), scale, cloud.x)
+            below, at, above = np.moveaxis(np.asarray(tails(*own)), -1, 1)
+            fields = (0.0, predictive.SIZE * cloud.weight, 0, True)
+            weights = Weights(*(np.broadcast_to(x, at.shape) for x in fields))
+            z, error, flags = _scores(weights, below + ties[row] * at, above + (1 - ties[row]) * at)
+            # A tail's weights are uneven by nature, and its error says whether they suffice.
+            flags = flags & Flag.NONFINITE | flag_if(error > 10 * _MAX_ERROR, Flag.FEW_PATHS)
+            found.append((row, *np.where(seen, [z, error], np.nan), seen * (flags | cloud.flags)))
+    if not found:
+        raise ValueError(
+            "No observation can be predicted: the series end before a flat prior fades."
+        )
+    return tuple(map(np.array, zip(*found, strict=True)))
 
 
 def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
     """One coordinate's normal scores, their errors and their flags."""
     transitions = state.likelihood.transitions
-    method = predictive.method_for(state, transitions)
+    method = predictive.method_for(state, state.params, transitions)
     ties = (
         np.asarray(jax.random.uniform(key, transitions.t.shape))
         if method.process.absorbing
@@ -163,9 +200,14 @@ def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:
             paths = predictive.draw(
                 method, state.params, own, *size, jax.random.fold_in(fresh, i), axis
             )
-            normal[part], error[part], flags[part] = _scores(
-                paths, own.y[:, axis], axis, ties[rows[part]]
+            end, y, tie = (
+                paths.end[..., axis],
+                own.y[:, axis, None, None],
+                ties[rows[part], None, None],
             )
+            # Of any probability at the observation itself, the share `tie` counts as below it.
+            shares = np.where(end == y, tie, ~(end > y)), np.where(end == y, 1 - tie, ~(end < y))
+            normal[part], error[part], flags[part] = _scores(paths.weights, *shares)
             points[part] = paths.weights.points.sum((1, 2))
         # Half of the steered paths miss the tail, so the weights vary however good the legs are.
         # They count as wild only where more paths would not, or did not, suffice.
@@ -190,27 +232,23 @@ def _alike(legs: np.ndarray, blocks: np.ndarray) -> Iterator[np.ndarray]:
             yield same[ids[:real]]
 
 
-def _scores(
-    paths: predictive.Paths, y: np.ndarray, axis: int, ties: np.ndarray
-) -> tuple[np.ndarray, ...]:
+def _scores(paths: Weights, below: np.ndarray, above: np.ndarray) -> tuple[np.ndarray, ...]:
     """From the smaller of the two tails, which the steered paths resolve the better.
 
-    `ties` is the share of any probability at `y` itself that counts as below it.
+    `below` and `above` are each path's shares in the tails.
     """
     from scipy import special
 
-    end, tails = paths.end[..., axis], []
-    y, ties = y[:, None, None], ties[:, None, None]
-    for outside, tie in ((end > y, ties), (end < y, 1 - ties)):
-        share = np.where(end == y, tie, ~outside)
-        logs = np.where(share > 0, paths.weights.log_scale, -np.inf)
+    count, tails = below.shape[1], []
+    for share in (below, above):
+        logs = np.where(share > 0, paths.log_scale, -np.inf)
         top = logs.max((1, 2))
-        factor = np.where(share > 0, share * paths.weights.factor, 0)
-        weights = paths.weights._replace(log_scale=logs - top[:, None, None], factor=factor)
+        factor = np.where(share > 0, share * paths.factor, 0)
+        weights = paths._replace(log_scale=logs - top[:, None, None], factor=factor)
         found, weight = predictive.summary(weights), weights.value()
         # Stratified replicates can all agree on a count that is off by one path.
-        grain = np.abs(weight).max((1, 2)) / (end.shape[1] * predictive.SIZE)
-        relative = standard_error(found.variance, end.shape[1] - 1, grain) / found.mean
+        grain = np.abs(weight).max((1, 2)) / (count * predictive.SIZE)
+        relative = standard_error(found.variance, count - 1, grain) / found.mean
         tails.append((top + np.log(found.mean), relative, found.diagnostics.flags))
     lower = tails[0][0] < np.nan_to_num(tails[1][0], nan=np.inf)
     # The tail that the paths were steered away from can be missed, and so seem the smaller.

@@ -15,15 +15,21 @@ from jaxcis._analysis.bootstrap import Bootstrap, bootstrap
 from jaxcis._analysis.euler import EulerFit, euler, signed
 from jaxcis._analysis.forecast import Forecast, forecast
 from jaxcis._analysis.profile import Profile, profile
+from jaxcis._analysis.quantiles import LEVELS, as_levels
 from jaxcis._analysis.ratio_test import RatioTest, ratio_test
 from jaxcis._analysis.residuals import Residuals, residuals
+from jaxcis._analysis.smoother import Smoother
+from jaxcis._analysis.states import PATHS, States, states_of
 from jaxcis._analysis.surprises import Surprises, surprises
+from jaxcis._common import progress
 from jaxcis._common.arguments import as_level, positive_integer
 from jaxcis._common.report import Report, Shown, figure
+from jaxcis._data.records import Records, with_times
 from jaxcis._fitting import storage
 from jaxcis._fitting.state import FitState, Solution, require_same_data
 from jaxcis._model.parameters import from_free, to_free
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import Estimate
 from jaxcis._numerics.tracing import float64
@@ -72,9 +78,10 @@ class Fit(Shown):
     def bic(self) -> float:
         """The Bayesian information criterion, k log n - 2 log L. Lower is better.
 
-        Here k is the number of fitted parameters, and n the number of transitions.
+        Here k is the number of fitted parameters, and n the number of transitions. With hidden
+        states, n is the number of rows in which anything is observed.
         """
-        penalty = len(self.names) * math.log(len(self._state.data.dt))
+        penalty = len(self.names) * math.log(self._state.data.num_terms)
         return penalty - 2 * float(self.log_likelihood.value)
 
     @property
@@ -276,7 +283,7 @@ class Fit(Shown):
     def forecast(
         self,
         horizons: Any,
-        probabilities: Any = (0.05, 0.25, 0.5, 0.75, 0.95),
+        probabilities: Any = LEVELS,
         *,
         series: Any = None,
         num_paths: int = 16384,
@@ -324,6 +331,53 @@ class Fit(Shown):
             key = self._state.key_for(key, 1)
             return forecast(self._state, horizons, probabilities, series, count, key)
 
+    def states(
+        self,
+        at: Any = None,
+        probabilities: Any = LEVELS,
+        *,
+        num_paths: int = PATHS,
+        key: Array | None = None,
+    ) -> States:
+        """Estimate the hidden states at the estimates, as `jaxcis.states` does.
+
+        Args:
+            at: The times at which the states are wanted, if not those of the rows.
+            probabilities: The levels of the quantiles, each between 0 and 1.
+            num_paths: The number of the filter's particles.
+            key: A JAX random key. By default it follows from the fit's own.
+
+        Returns:
+            A `jaxcis.results.States`.
+
+        Raises:
+            ValueError: If an argument is invalid, the model has no hidden states, or the fit was
+                loaded without its model.
+
+        Warns:
+            AccuracyWarning: If some times are not `ok`.
+
+        Example:
+            >>> import jax
+            >>> import jaxcis as cis
+            >>> exact = cis.StateSpace(cis.models.brownian, lambda *_: [cis.Exact(0)], lambda p: [0])
+            >>> init, values = {"mu": 0.0, "sigma": 1.0}, [0.0, 1.0, 3.0, 2.0, 4.0]
+            >>> fit = cis.fit(exact, 1.0, values, init=init, key=jax.random.key(0))
+            >>> fit.states([1.5]).smoothed.mean.round(2).tolist()
+            [[2.0]]
+        """
+        state, count = self._state, positive_integer(num_paths, "num_paths")
+        if not isinstance(state.data, Records):
+            raise ValueError(
+                "This model is observed in full. For its states between the observations, call "
+                "jaxcis.states(sde, fit.params, times, values, at=..., key=...)."
+            )
+        with float64(), progress.shown():
+            setting, levels = state.likelihood.setting, as_levels(probabilities)
+            records, rows = with_times(state.data, setting.model.inputs, at)
+            smoother = Smoother.like(setting, records, state.params, count, state.key_for(key, 3))
+            return states_of(smoother, rows, levels)
+
     def bootstrap(
         self, num_samples: int = 399, *, key: Array | None = None, devices: Any = None
     ) -> Bootstrap:
@@ -356,6 +410,7 @@ class Fit(Shown):
             True
         """
         count = positive_integer(num_samples, "num_samples")
+        self._state.transitions("The bootstrap")
         if not self.converged:
             raise ValueError(
                 "This fit has not converged, so there is no model to simulate from. Its warnings "
@@ -393,7 +448,9 @@ class Fit(Shown):
             storage.save(path, self._state, self.log_likelihood, describe(self))
 
     @staticmethod
-    def load(path: str | os.PathLike[str], sde: SDE | None = None, *, like: Any = None) -> Fit:
+    def load(
+        path: str | os.PathLike[str], sde: SDE | StateSpace | None = None, *, like: Any = None
+    ) -> Fit:
         """Read a saved fit. No code comes from the file.
 
         Args:

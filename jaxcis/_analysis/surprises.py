@@ -61,7 +61,7 @@ class Surprises(Shown):
 
 def surprises(state: FitState, count: int) -> Surprises:
     """Rank by the exact log-density, below the peak that the noise and the drift there allow."""
-    data = state.data
+    data = state.transitions("A list of surprises")
     cov, slope = state.likelihood.coefficients(state.x, slice(None))[1:]
     # Over a long step a linear drift narrows the density by this factor in each of its modes.
     rate = 2 * np.linalg.eigvals(np.nan_to_num(slope)).real * data.dt[:, None]

@@ -19,14 +19,14 @@ from jaxcis._bayes import metropolis
 from jaxcis._bayes.draws import MORE_PATHS, Draws, as_vectors, require, summarise
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._common.arguments import as_key, positive_integer
-from jaxcis._data.observations import as_transitions
 from jaxcis._fitting.likelihood import Likelihood
-from jaxcis._fitting.transition_likelihood import TransitionLikelihood
+from jaxcis._fitting.solve import likelihood_of
 from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.parameters import from_free, to_free
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.batching import as_devices
 from jaxcis._montecarlo.estimate import warn
@@ -52,7 +52,8 @@ class Posterior:
     precision.
 
     Args:
-        sde: The model, a `jaxcis.SDE`. Its `constraints` should match the support of the prior.
+        sde: The model, a `jaxcis.SDE` or a `jaxcis.StateSpace`. Its `constraints` should match the
+            support of the prior.
         times: The increasing times or dates of the observations, or one number for a constant step.
             With no `values`, it is instead a `jaxcis.Data`, or a pandas object indexed by time. For
             a panel of independent series, `times` and `values` are lists with one entry for each
@@ -102,7 +103,7 @@ class Posterior:
 
     def __init__(
         self,
-        sde: SDE,
+        sde: SDE | StateSpace,
         times: Any,
         values: Any = None,
         *,
@@ -119,8 +120,7 @@ class Posterior:
             raise ValueError(f"log_prior must be a function of the parameters; got {log_prior!r}.")
         self._key, self._log_prior, self._dtype = as_key(key), log_prior, working_dtype()
         with float64():
-            data = as_transitions(times, values)
-            self._likelihood: Likelihood = TransitionLikelihood.of(sde, data, init, fixed)
+            self._likelihood: Likelihood = likelihood_of(sde, times, values, init, fixed)
         self._space = space = self._likelihood.space
         self.start = jnp.asarray(to_free(space.intervals, space.start), self._dtype)
         self._densities, self._coarse = self._likelihood.unbiased(*settings)
@@ -373,9 +373,9 @@ class Posterior:
         """The spread of the frozen log-likelihood's error over the draws, and any faults."""
         keys = [self._key, *jax.random.split(jax.random.fold_in(self._key, 1 << 31), _FRESH_KEYS)]
         trees = (self._space.tree(x) for x in vectors)
-        # A transition's scale does not depend on the key.
-        means = np.array([[self._densities(tree, key)[1] for key in keys] for tree in trees], float)
+        found = np.array([[self._densities(tree, key) for key in keys] for tree in trees], float)
         with np.errstate(all="ignore"):
+            means = found[:, :, 1] * np.exp(found[:, :, 0] - found[:, :1, 0])
             distortion = float(np.std(np.sum(np.log(means[:, 0] / means[:, 1:].mean(1)), axis=1)))
         faults = []
         if not np.all(means > 0):
@@ -396,7 +396,7 @@ class Posterior:
                 self._likelihood.model_checks(x) for x in _thinned(vectors, _CHECKED_DRAWS // 2)
             ]
         flags, risks, _ = map(np.array, zip(*found, strict=True))
-        typical = ModelChecks(flags.ravel() & Flag.ROUGH, risks.mean(0), None)
+        typical = ModelChecks(flags.ravel() & (Flag.ROUGH | Flag.MODES), risks.mean(0), None)
         return explain(
             typical.verdict_on_sum() | self._coarse, Remedies("").in_precision(self._dtype)
         )

@@ -1,12 +1,9 @@
 """`jaxcis fit --each`: a fit for every series or column of a file, as one table."""
 
-import csv
 import dataclasses
-import math
 from typing import Any
 
 from jaxcis._analysis.fits import Fits, figures_of
-from jaxcis._common.atomic import atomic_write
 from jaxcis._common.report import report_of
 
 
@@ -39,21 +36,3 @@ class Table:
     def text(self, above: list[str]) -> str:
         report = report_of(self.fits)
         return report._replace(above=[*report.above, *above], warnings=self.warnings).text()
-
-
-def write_csv(fits: Fits, path: str) -> None:
-    table = fits.table()
-    with (
-        atomic_write(path) as temporary,
-        open(temporary, "w", newline="", encoding="utf-8") as file,
-    ):
-        rows = [list(table), *zip(*table.values(), strict=True)]
-        csv.writer(file).writerows([_cell(each) for each in row] for row in rows)
-
-
-def _cell(value: Any) -> Any:
-    if isinstance(value, str):
-        # A spreadsheet would run text that begins like a formula.
-        risky = value[:1] in ("\t", "\r") or value.lstrip()[:1] in ("=", "+", "-", "@")
-        return "'" * risky + value
-    return "" if math.isnan(value) else value.item()

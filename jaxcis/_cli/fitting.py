@@ -17,16 +17,21 @@ import jaxcis
 from jaxcis._analysis.fit import MAX_POINTS
 from jaxcis._analysis.fits import Fits
 from jaxcis._analysis.result import Fit, describe, fit_report, state_of
-from jaxcis._cli import shell
-from jaxcis._cli.each import Table, write_csv
+from jaxcis._cli import hidden, shell
+from jaxcis._cli.each import Table
+from jaxcis._cli.tables import write_table
 from jaxcis._common.report import report_of
 from jaxcis._data.observations import Data, as_transitions, notes_on
 from jaxcis._data.reader.options import Options
 from jaxcis._data.reader.read import read_file
+from jaxcis._data.records import Records
 from jaxcis._experiments.lookup import find_model, model_file
 from jaxcis._interrupt import unwinding
+from jaxcis._latent import catalogue
+from jaxcis._latent.inputs import has_chain, posed
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.estimate import AccuracyWarning
 
 _log = logging.getLogger("jaxcis")
@@ -43,7 +48,7 @@ def _positive(count: int) -> int:
 
 
 File = Annotated[
-    str, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file, or 'treasury'.")
+    str, typer.Argument(metavar="FILE", help="A CSV, TSV or xlsx file, 'treasury' or 'nile'.")
 ]
 Time = Annotated[str | None, _reading("COLUMN", "The column of dates or times.")]
 Columns = Annotated[str | None, _reading("A,B", "The value columns, by name or position from 1.")]
@@ -84,7 +89,7 @@ class Result:
 
 
 def fit_model(
-    sde: SDE,
+    sde: SDE | StateSpace,
     data: Data,
     *,
     seed: int = 0,
@@ -99,7 +104,7 @@ def fit_model(
         warnings.simplefilter("ignore", AccuracyWarning)  # the fit lists them itself
         found = jaxcis.fit(sde, data, key=key, init=start, fixed=fixed, max_points=max_points)
     state_of(found).settings["seed"] = seed
-    if not (euler and found.converged):
+    if has_chain(sde) or not (euler and found.converged):
         return Result(found, None)
     _log.info("Fitting Euler's likelihood for comparison")
     return Result(found, found.euler().shift)
@@ -137,32 +142,49 @@ def fit(
             metavar="WHAT", help="Fit every 'series' of a panel, or every 'column', apart."
         ),
     ] = None,
+    noise: hidden.Noise = None,
+    observed: hidden.Observed = None,
+    log: hidden.Log = False,
+    states: hidden.StatesFile = None,
 ) -> int:
     """Fit a diffusion to a series by its exact likelihood."""
     start, fixed = _pairs(init, "--init"), _pairs(fix, "--fix")
     if plot is not None and os.path.splitext(plot)[1].lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg; got {plot!r}.")
-    shell.check_outputs([output, plot], [file, model_file(model)])
+    shell.check_outputs([output, plot, states], [file, model_file(model)])
+    noise = hidden.noise_of(noise)
     if each is not None:
-        _check_each(each, plot)
+        _check_each(each, plot, noise or observed or states)
         with shell.working(no_cache) as notes:
             sde, options = find_model(model), (time, columns, series, dt, date_order, decimal)
             data = _read(file, *options, encoding, sheet, apart=True)
+            data = hidden.logarithms(data, sde) if log else data
             fits = _fit_each(sde, data, each == "column", seed, start, fixed, max_points)
             if output is not None:
                 with unwinding():
-                    write_csv(fits, output)
+                    write_table(fits.table(), output)
         table = Table(fits, tuple(dict.fromkeys(_with_flags([*fits.warnings, *notes]))))
         above = [f"Data: {data.source}", *notes_on(data)]
         shell.print_json(table.document()) if json else shell.print_text(table.text(above))
         return 0 if fits.converged.all() else shell.NOT_CONVERGED
     with shell.working(no_cache) as notes:
-        sde = find_model(model)
-        data = _read(file, time, columns, series, dt, date_order, decimal, encoding, sheet)
-        result = fit_model(sde, data, seed=seed, init=start, fixed=fixed, max_points=max_points)
+        given = find_model(model, hidden=True)
+        options = (time, columns, series, dt, date_order, decimal)
+        data = _read(
+            file, *options, encoding, sheet, apart=bool(noise or observed or has_chain(given))
+        )
+        data = hidden.logarithms(data, given) if log else data
+        seen = hidden.seen(given, data, noise, observed)
+        if states is not None and not has_chain(seen):
+            raise ValueError("--states needs a hidden state: give --noise or --observed too.")
+        result = fit_model(seen, data, seed=seed, init=start, fixed=fixed, max_points=max_points)
         if output is not None:
             with unwinding():
                 result.fit.save(output)
+        if states is not None and isinstance(rows := state_of(result.fit).data, Records):
+            _log.info("Estimating the states")
+            with unwinding():
+                hidden.write_states(result.fit, rows, states)
         if plot is not None:
             _draw(result.fit, plot)
     result = result.noting(notes)
@@ -187,28 +209,36 @@ def compare(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    noise: hidden.Noise = None,
+    observed: hidden.Observed = None,
+    log: hidden.Log = False,
 ) -> int:
     """Fit several models to one series, and rank them by AIC and BIC."""
     names = list(dict.fromkeys(name for each in model for name in _split_models(each)))
     if len(names) < 2:
         raise ValueError("Give at least two different models, as in --model ou,cir.")
-    results = {}
+    results, noise = {}, hidden.noise_of(noise)
     with shell.working(no_cache) as notes:
-        sdes = {name: find_model(name) for name in names}
+        sdes = {name: find_model(name, hidden=True) for name in names}
         if unguessed := [name for name, sde in sdes.items() if sde.guess is None]:
             raise ValueError(
                 f"The model {unguessed[0]} has no guess of its own, and compare takes no starting "
                 "values. Define it with SDE(..., guess=...)."
             )
-        data = _read(file, time, columns, series, dt, date_order, decimal, encoding, sheet)
+        apart = bool(noise or observed or any(map(has_chain, sdes.values())))
+        data = _read(
+            file, time, columns, series, dt, date_order, decimal, encoding, sheet, apart=apart
+        )
         for name, sde in sdes.items():
             _log.info("Fitting %s", name)
             try:
-                results[name] = fit_model(sde, data, seed=seed, max_points=max_points, euler=False)
+                own = hidden.logarithms(data, sde) if log else data
+                seen = hidden.seen(sde, own, noise, observed)
+                results[name] = fit_model(seen, own, seed=seed, max_points=max_points, euler=False)
             except ValueError as error:
                 raise ValueError(f"Model {name}: {error}") from error
     fits = {name: result.fit for name, result in results.items()}
-    ranking, moves = jaxcis.compare(fits), as_transitions(data)
+    ranking, moves = jaxcis.compare(fits), state_of(fits[names[0]]).data
     own = [f"{k}: {w}" for k, fit in fits.items() for w in fit.warnings if w not in moves.warnings]
     notes = _with_flags([*ranking.warnings, *own, *moves.warnings, *notes])
     converged = all(fit.converged for fit in fits.values())
@@ -227,11 +257,15 @@ def compare(
     return max(result.status for result in results.values())
 
 
-def _check_each(each: str, plot: str | None) -> None:
+def _check_each(each: str, plot: str | None, hidden_flag: str | None) -> None:
     if each not in ("series", "column"):
         raise ValueError(f"--each takes 'series' or 'column'; got {each!r}.")
     if plot is not None:
         raise ValueError("--plot draws a single fit. Leave out --plot or --each.")
+    if hidden_flag is not None:
+        raise ValueError(
+            "--each needs series that are observed in full. Leave it out, to fit one panel."
+        )
 
 
 def _fit_each(
@@ -299,7 +333,7 @@ def _pairs(given: list[str] | None, flag: str) -> dict[str, float]:
     return pairs
 
 
-def _start(sde: SDE, data: Data, init: dict[str, Any], fixed: dict[str, Any]) -> Any:
+def _start(sde: SDE | StateSpace, data: Data, init: dict[str, Any], fixed: dict[str, Any]) -> Any:
     """The model's own guess with `init` written over it, or else the values given."""
     if sde.guess is None:
         if not init:
@@ -307,9 +341,16 @@ def _start(sde: SDE, data: Data, init: dict[str, Any], fixed: dict[str, Any]) ->
                 f"The model {sde.name} has no guess of its own. Give every parameter a start "
                 "with --init, or define it with SDE(..., guess=...)."
             )
-        return init | fixed
+        noisy = isinstance(sde, StateSpace) and isinstance(sde.observe, catalogue.Sighting)
+        guessed = (
+            catalogue.noise_guess(sde.observe, hidden.longest(sde.sde, data)[1]) if noisy else {}
+        )  # type: ignore[union-attr, arg-type]
+        return init | fixed | {name: x for name, x in guessed.items() if name not in init | fixed}
     if not init:
         return None
+    if has_chain(sde):
+        model, records = posed(sde, data, None)
+        return _amended(model.guess, init, *records.longest())
     moves = as_transitions(data)
     return _amended(sde.guess, init, moves.x, moves.y, moves.dt)
 

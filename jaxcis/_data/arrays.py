@@ -56,7 +56,7 @@ def _iso_date(item: Any) -> Any:
     return np.datetime64(item, "us")  # type: ignore[call-overload]
 
 
-def _as_stamps(times: Any) -> np.ndarray:
+def as_stamps(times: Any) -> np.ndarray:
     """Times as a 1-D array of datetime64, timedelta64, integers or floats."""
     column = times.array if is_pandas(times) and times.ndim == 1 else times
     if getattr(column, "tz", None) is not None:
@@ -178,7 +178,7 @@ def one_series(times: Any, values: Any, step: float | None, warnings: list[str])
     array = _as_values(values, warnings)
     if times is None:
         return None, array
-    stamps = _as_stamps(times)
+    stamps = as_stamps(times)
     if len(stamps) != len(array):
         raise ValueError(
             f"There are {len(stamps)} times but {len(array)} rows of values. "

@@ -40,7 +40,7 @@ class Rows:
         return replace(self, stamps=stamps, ids=self.ids[index], places=self.places[index])
 
     def name(self, i: int) -> str:
-        details = [] if self.stamps is None else [_show_time(self.stamps[i])]
+        details = [] if self.stamps is None else [show_time(self.stamps[i])]
         if self.names:
             details.append(f"series {printable(self.names[self.ids[i]])}")
         return f"{self.place_word} {self.places[i]}" + (
@@ -122,6 +122,11 @@ class ObservedTransitions:
     ends: np.ndarray = field(repr=False)
 
     @property
+    def num_terms(self) -> int:
+        """Of the log-likelihood."""
+        return len(self.dt)
+
+    @property
     def dated(self) -> bool:
         return self.rows.stamps is not None and self.rows.stamps.dtype.kind == "M"
 
@@ -129,7 +134,7 @@ class ObservedTransitions:
         """The date or time at which transition `i` ends, and its series in a panel."""
         when = np.asarray(self.rows.stamps)[self.ends[i]] if self.dated else self.t0[i] + self.dt[i]
         names = self.rows.names
-        return _show_time(when) + (f" ({names[self.series[i]]})" if names else "")
+        return show_time(when) + (f" ({names[self.series[i]]})" if names else "")
 
     def row(self, i: int, end: bool) -> str:
         """Name the row where transition `i` starts or ends, such as "line 7 (1962-06-29)"."""
@@ -163,7 +168,7 @@ def part_of(data: Data, index: np.ndarray, column: int | None) -> ObservedTransi
     values, columns = data.values[index].reshape(len(index), -1), data.columns
     if column is not None:
         values, columns = values[:, [column]], columns[column : column + 1]
-    rows = replace(_rows_of(data).take(index), ids=np.zeros(len(index), np.int64), names=())
+    rows = replace(rows_of(data).take(index), ids=np.zeros(len(index), np.int64), names=())
     own = {"times": data.times[index], "values": values, "series": None, "columns": columns}
     return _pair_up(replace(data, **own, _rows=rows))
 
@@ -210,19 +215,19 @@ def make_data(
 
 def reworded(data: Data, reword: Callable[[str], str]) -> Data:
     """`data` with `reword` applied to its notes and its warnings."""
-    rows = _rows_of(data)
+    rows = rows_of(data)
     rows = replace(rows, notes=tuple(map(reword, rows.notes)))
     return replace(data, warnings=tuple(map(reword, data.warnings)), _rows=rows)
 
 
 def notes_on(data: Data) -> list[str]:
     """The unit of time, and the choices that were made in reading."""
-    rows = _rows_of(data)
+    rows = rows_of(data)
     spacing = "" if rows.step is None else f": rows equally spaced by dt = {rows.step:.6g}"
     return [f"Time in {data.time_unit or 'the unit given'}{spacing}.", *rows.notes]
 
 
-def _rows_of(data: Data) -> Rows:
+def rows_of(data: Data) -> Rows:
     rows = data._rows  # noqa: SLF001
     assert rows is not None
     return rows
@@ -238,7 +243,7 @@ def number_series(labels: Sequence[Any]) -> tuple[np.ndarray, tuple[str, ...]]:
 # Times
 
 
-def _show_time(stamp: Any) -> str:
+def show_time(stamp: Any) -> str:
     if stamp.dtype.kind == "M":
         return str(np.datetime_as_string(stamp, unit="auto")).replace("T", " ")
     return f"t = {as_float(stamp):.12g}"
@@ -421,7 +426,7 @@ def _revalidated(data: Data) -> Data:
 
 
 def _pair_up(data: Data) -> ObservedTransitions:
-    rows = _rows_of(data)
+    rows = rows_of(data)
     values = data.values[:, None] if data.values.ndim == 1 else data.values
     absent = np.isnan(values)
     missing = absent.any(axis=1)
@@ -434,12 +439,7 @@ def _pair_up(data: Data) -> ObservedTransitions:
             f"{counted(len(values), 'row')}, {missing.sum()} with a missing value"
             + (f", in {len(rows.names)} series." if rows.names else ".")
         )
-    if rows.step is not None or rows.stamps is None:
-        dt = (ends - starts) * np.float64(rows.step)
-    elif rows.stamps.dtype.kind == "f":
-        dt = data.times[ends] - data.times[starts]
-    else:
-        dt = as_float(rows.stamps[ends] - rows.stamps[starts])
+    dt = durations(data, starts, ends)
     sizes = np.bincount(rows.ids[kept], minlength=len(rows.names))
     used = int(sizes[sizes > 1].sum())
     return ObservedTransitions(
@@ -452,11 +452,21 @@ def _pair_up(data: Data) -> ObservedTransitions:
         num_missing=int(missing.sum()),
         warnings=(*data.warnings, *_left_out(rows, missing & ~absent.all(axis=1), sizes)),
         time_unit=data.time_unit,
-        description=_describe(data, rows, kept, used, dt),
+        description=describe(data, kept, used, dt),
         rows=rows,
         starts=starts,
         ends=ends,
     )
+
+
+def durations(data: Data, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The times from some rows to others, taken before any rounding."""
+    rows = rows_of(data)
+    if rows.step is not None or rows.stamps is None:
+        return (ends - starts) * np.float64(rows.step)
+    if rows.stamps.dtype.kind == "f":
+        return data.times[ends] - data.times[starts]
+    return as_float(rows.stamps[ends] - rows.stamps[starts])
 
 
 def _left_out(rows: Rows, partial: np.ndarray, sizes: np.ndarray) -> list[str]:
@@ -464,7 +474,9 @@ def _left_out(rows: Rows, partial: np.ndarray, sizes: np.ndarray) -> list[str]:
     if partial.any():
         warnings.append(
             f"Dropped {counted(int(partial.sum()), 'row')} with only some coordinates missing, "
-            f"first at {rows.name(int(np.argmax(partial)))}."
+            f"first at {rows.name(int(np.argmax(partial)))}. To use such rows, pass "
+            "jaxcis.StateSpace(sde, observe, initial) as the model, with Exact(i) for each column "
+            "in observe and None for each coordinate in initial."
         )
     if len(short := np.flatnonzero(sizes < 2)):
         warnings.append(
@@ -474,7 +486,9 @@ def _left_out(rows: Rows, partial: np.ndarray, sizes: np.ndarray) -> list[str]:
     return warnings
 
 
-def _describe(data: Data, rows: Rows, kept: np.ndarray, used: int, dt: np.ndarray) -> str:
+def describe(data: Data, kept: np.ndarray, used: int, dt: np.ndarray) -> str:
+    """For summaries, if so many of the `kept` rows are `used`, with the steps `dt`."""
+    rows = rows_of(data)
     dated = rows.stamps is not None and rows.stamps.dtype.kind == "M"
     span = (np.asarray(rows.stamps) if dated else data.times)[kept]
     missing = len(data.times) - len(kept)
@@ -493,7 +507,7 @@ def _describe(data: Data, rows: Rows, kept: np.ndarray, used: int, dt: np.ndarra
     return "\n".join(
         [
             f"Data: {printable(data.source)}",
-            f"{what}, {_show_time(span.min())} to {_show_time(span.max())}; "
+            f"{what}, {show_time(span.min())} to {show_time(span.max())}; "
             + (f"{missing:,} missing, bridged." if missing else "none missing."),
             f"Time in {data.time_unit or 'the unit given'}: {spacing}.",
             *rows.notes,

@@ -14,39 +14,39 @@ from jaxcis._checks import inputs
 from jaxcis._checks.inputs import Resources
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._checks.preparation import Prepared
-from jaxcis._estimators import bridges, evenly
+from jaxcis._estimators import bridges, evenly, latent
 from jaxcis._estimators.allocation import Allocation, Job, hardest
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.bridges import Densities
+from jaxcis._estimators.log_sums import log_variance, sum_of_logs, sum_rounding
+from jaxcis._latent.inputs import has_chain
 from jaxcis._methods import choice
 from jaxcis._methods.base import Method
 from jaxcis._methods.gcis import GCIS
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.advice import at_fault
 from jaxcis._montecarlo.estimate import (
-    Diagnostics,
     Estimate,
     with_flags,
     with_place,
 )
-from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits, fewest_pooled_paths
 from jaxcis._montecarlo.precision import (
     allowance,
     rounding_flag,
     working_dtype,
 )
-from jaxcis._montecarlo.tally import count_points, last_digits, standard_error
 from jaxcis._montecarlo.tuning import MAX_POINTS, tune
 from jaxcis._numerics import meshes
-from jaxcis._numerics.tracing import is_concrete, namespace
+from jaxcis._numerics.tracing import is_concrete
 
 
 @meshes.on_any_mesh
 def log_likelihood(
-    sde: SDE,
+    sde: SDE | StateSpace,
     params: Params,
     times: Any,
     values: Any = None,
@@ -66,10 +66,13 @@ def log_likelihood(
     not exactly, unbiased; `ok` is false where the correction would not suffice. The gradient is
     that of the sum of the logarithms, and has a bias of the order of their relative variances.
 
+    For a `StateSpace` the likelihood includes the first observation. It is estimated as a whole,
+    and all that is said here of a transition's density then holds for that estimate.
+
     Unless `rtol` or `atol` is given, the function is pure and works under `jit`, `vmap` and `grad`.
 
     Args:
-        sde: The model, a `jaxcis.SDE`.
+        sde: The model, a `jaxcis.SDE`, or a `jaxcis.StateSpace` if its state is hidden.
         params: The parameters, which are passed on to the model's functions. They may be any pytree
             of numbers, such as a number, an array or a dict of these.
         times: The increasing times or dates of the observations, or one number for a constant step.
@@ -80,7 +83,8 @@ def log_likelihood(
             tracing the values, as it does the arguments of a function under `jit`.
         key: A JAX random key, such as `jax.random.key(0)`. The same key gives the same result.
         num_paths: The number of paths for each transition, 32 by default. It is rounded up to whole
-            replicates, the independent groups of paths that give the standard error.
+            replicates, the independent groups of paths that give the standard error. With
+            hidden states, each time gets eight points and bridges for each path.
         rtol: A relative tolerance, to give instead of `num_paths`. Each transition then gets the
             legs and paths that it needs for a total standard error of at most
             `atol + rtol × |value|`. Such a run does not work under `jit`, `vmap` or `grad`.
@@ -113,7 +117,10 @@ def log_likelihood(
         (-2.6, True)
     """
     budget = inputs.as_budget(num_paths, rtol, atol, max_points, 32)
-    chosen, resources = choice.for_density(sde, method), Resources.of(key, budget, devices)
+    resources = Resources.of(key, budget, devices)
+    if has_chain(sde):
+        return latent.log_likelihood(sde, params, times, values, resources, method)
+    chosen = choice.for_density(sde, method)
     series = inputs.as_series(times, values)
     chosen = chosen.suited(params, series.t0, series.x, False)
     transitions_in, name = series.checked(chosen.process)
@@ -150,7 +157,7 @@ def _tuned(
         if len(rows) == count:
             logs = found.log_scale + np.log(np.abs(found.summary.mean))
             logs = logs[np.isfinite(logs)]
-            allowed, rounding = tolerance.at(logs.sum()), _rounding(logs, checks)
+            allowed, rounding = tolerance.at(logs.sum()), sum_rounding(logs, checks)
         excess = log_variance(found) / allowance(allowed, rounding, transitions.x.dtype) ** 2
         return Evidence.of(excess, found.summary), found
 
@@ -167,11 +174,6 @@ def pooled_tuning(method: Method, pace: Any, count: int, max_points: int) -> tup
     return method.tuning(count, max_points, pace=pace, pooled=True, granule=2, fewest_paths=fewest)
 
 
-def log_variance(found: Densities) -> np.ndarray:
-    """Each log-density's variance, as far as the result's standard error will count it."""
-    return standard_error(found.relative_variance, np.maximum(found.replicates - 1, 8)) ** 2
-
-
 def allocated_sum(
     found: Densities, checks: ModelChecks, method: Method, effort: Effort
 ) -> Estimate:
@@ -181,32 +183,3 @@ def allocated_sum(
         even = np.sum(shares * effort.paths) / np.sum(shares)
     paths = method.layout(int(np.ceil(even if np.isfinite(even) else effort.paths.max()))).paths
     return dataclasses.replace(total, method=hardest(method, effort).settings, num_paths=paths)
-
-
-def sum_of_logs(found: Densities, checks: ModelChecks) -> Estimate:
-    """Sum the logarithms of independent density estimates, and correct the bias of taking them."""
-    xp, each = namespace(found.log_scale), found.summary.diagnostics
-    logs, relative = found.logs, found.relative_variance
-    variance = relative.sum()
-    # Welch and Satterthwaite: a few noisy transitions leave few degrees of freedom.
-    shares = relative / xp.where(variance > 0, variance, 1)
-    degrees = 1 / xp.maximum(xp.sum(shares**2 / (found.replicates - 1).astype(logs.dtype)), 1e-6)
-    error = standard_error(variance, degrees, _rounding(logs, checks))
-    flags = each.flags | flag_if(relative > bridges.MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
-    flags = xp.bitwise_or.reduce(flags) | checks.verdict_on_sum(error)
-    diagnostics = Diagnostics(
-        pareto_k=each.pareto_k.max(),
-        ess=each.ess.min(),
-        negative_share=each.negative_share.max(),
-        overruns=each.overruns.sum(),
-        nonfinite=each.nonfinite.sum(),
-        flags=flags,
-    )
-    value = logs.sum() + variance / 2
-    return Estimate(value, error, count_points(found.summary.points), flags == 0, diagnostics)
-
-
-def _rounding(logs: Any, checks: ModelChecks) -> Any:
-    """That of the sum itself, and that of the transitions, whose errors have either sign."""
-    xp = namespace(logs)
-    return last_digits(xp.sum(1 + abs(logs))) + xp.sqrt(xp.sum(checks.rounding**2))

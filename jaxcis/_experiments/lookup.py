@@ -9,9 +9,11 @@ import sys
 import traceback
 import types
 from pathlib import Path
+from typing import Any
 
 from jaxcis import models
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 
 
 def model_file(spec: str, folder: Path = Path()) -> Path | None:
@@ -20,10 +22,13 @@ def model_file(spec: str, folder: Path = Path()) -> Path | None:
     return folder / Path(file).expanduser() if colon and file.endswith(".py") else None
 
 
-def find_model(spec: str, folder: Path = Path()) -> SDE:
-    """The model that `spec` names. A file, relative to `folder`, is run as Python."""
+def find_model(spec: str, folder: Path = Path(), hidden: bool = False) -> Any:
+    """The `SDE` that `spec` names, or if `hidden` perhaps a `StateSpace`.
+
+    A file, relative to `folder`, is run as Python.
+    """
     if (path := model_file(spec, folder)) is not None:
-        return _from_file(path, spec.rpartition(":")[2])
+        return _from_file(path, spec.rpartition(":")[2], (SDE, StateSpace) if hidden else SDE)
     if (name := spec.lower().replace("-", "_")) in models.__all__:
         return getattr(models, name)
     if spec.endswith(".py"):
@@ -51,10 +56,10 @@ def blame(error: BaseException) -> str | None:
 _PREFIX = "_jaxcis_model_"
 
 
-def _from_file(path: Path, name: str) -> SDE:
+def _from_file(path: Path, name: str, kinds: Any) -> Any:
     found = vars(_run(path))
-    if not isinstance(sde := found.get(name), SDE):
-        others = ", ".join(key for key, value in found.items() if isinstance(value, SDE))
+    if not isinstance(sde := found.get(name), kinds):
+        others = ", ".join(key for key, value in found.items() if isinstance(value, kinds))
         problem = f"is a {type(sde).__name__}" if name in found else "is not defined"
         remedy = f"Its models are: {others}" if others else "Define it as jaxcis.SDE(...)"
         raise ValueError(f"In {path}, {name!r} {problem}. {remedy}.")

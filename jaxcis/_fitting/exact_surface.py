@@ -12,6 +12,7 @@ import numpy as np
 from jaxcis._estimators.allocation import Allocation, Outcome
 from jaxcis._estimators.likelihood import allocated_sum
 from jaxcis._fitting import newton
+from jaxcis._fitting.kernel_likelihood import KernelLikelihood
 from jaxcis._fitting.likelihood import Likelihood
 from jaxcis._fitting.newton import Evaluation
 from jaxcis._montecarlo.estimate import Estimate
@@ -39,6 +40,9 @@ class ExactSurface:
         if paths.thinning > 1 or np.sum(paths.effort.paths * paths.effort.legs) < _DEAR:
             return self
         return dataclasses.replace(self, allocation=paths.thinned(_THINNING))
+
+    def near(self, x: np.ndarray) -> ExactSurface:
+        return self
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         if self.allocation.job.method.is_exact:
@@ -73,6 +77,7 @@ class ExactSurface:
     def _correction(self, point: Evaluation) -> np.ndarray:
         """What the exact likelihood adds to the approximation's observed information."""
         rough, space = self.likelihood.approximation, self.likelihood.space
+        assert isinstance(rough, KernelLikelihood)
         directions, seen, _ = newton.whitening(point.outer)
         change = (point.scores - rough.evaluate(point.x).scores) @ directions[:, seen]
         # Most transitions are so near their kernel that they add nothing to a standard error.

@@ -8,11 +8,12 @@ A likelihood that is estimated by simulation has three faces:
 - an *unbiased estimate* from fresh random numbers, for pseudo-marginal MCMC.
 
 Parameters are the flat vector `x` of `ParameterSpace`. `TransitionLikelihood` implements all this
-for series that are observed in full.
+for series that are observed in full, and `LatentLikelihood` for those with hidden states.
 """
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -21,7 +22,8 @@ from jax import Array
 
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._fitting.newton import Evaluation, Optimum
-from jaxcis._model.parameters import ParameterSpace
+from jaxcis._methods.kernel_choice import in_common
+from jaxcis._model.parameters import ParameterSpace, from_free, to_free
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.batching import Devices
 from jaxcis._montecarlo.estimate import Estimate
@@ -42,9 +44,6 @@ class Surface(Protocol):
 
 
 class Approximation(Surface, Protocol):
-    def scores(self, points: np.ndarray) -> np.ndarray:
-        """The gradients of its terms at each of several points."""
-
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
         """Minus the mean term and its gradient, as a `jax.tree_util.Partial` for compiled code."""
@@ -57,6 +56,9 @@ class SampledSurface(Surface, Protocol):
     @property
     def thinned(self) -> SampledSurface:
         """The same on some of its paths, or itself if it is cheap anyway."""
+
+    def near(self, x: np.ndarray) -> SampledSurface:
+        """The same on the same random numbers, but as accurate around `x` as where it was made."""
 
     def estimate(self, point: Evaluation) -> Estimate:
         """The log-likelihood with its Monte Carlo error and its verdict."""
@@ -101,3 +103,23 @@ class Likelihood(Protocol):
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
         """What no weight reveals, such as a kink or a boundary within reach."""
+
+
+def suited_throughout(
+    method: Any, space: ParameterSpace, suit: Callable[[Any, Params], Any]
+) -> Any:
+    """`suit(method, params)`, with a kernel that holds wherever a fit may go."""
+    free, bounded = to_free(space.intervals, space.start), np.isfinite(space.intervals).any(1)
+
+    def near(method: Any, nudge: np.ndarray) -> Any:
+        moved = np.where(bounded | (free == 0), free + nudge, free * (1 + nudge))
+        return suit(method, space.tree(from_free(space.intervals, moved)))
+
+    # A start may be special, as an exponent of one half is, and a power may be fitted.
+    nudges = np.random.default_rng(0).uniform(0.02, 0.1, (2, len(free)))
+    first, second = (near(method, each) for each in nudges)
+    if first.process == second.process:
+        return first
+    kernel = in_common(first.process.boundaries, second.process.boundaries) or first.kernel
+    settings = dataclasses.replace(method.settings, kernel=kernel)
+    return near(dataclasses.replace(method, settings=settings), 0 * free)

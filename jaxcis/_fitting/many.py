@@ -20,7 +20,8 @@ from jaxcis._checks.inspection import inspect_each
 from jaxcis._common import progress
 from jaxcis._data.observations import ObservedTransitions
 from jaxcis._estimators.allocation import Allocation, Job, Outcome
-from jaxcis._estimators.likelihood import allocated_sum, log_variance, pooled_tuning
+from jaxcis._estimators.likelihood import allocated_sum, pooled_tuning
+from jaxcis._estimators.log_sums import log_variance
 from jaxcis._fitting import newton
 from jaxcis._fitting.kernel_likelihood import KernelLikelihood
 from jaxcis._fitting.maximum import AIM, Maximum

@@ -98,6 +98,7 @@ def maximise(
         progress.report("Choosing paths for each transition")
         own, previous = jax.random.fold_in(key, attempt), optimum
         surface, start, tuned = likelihood.refine(previous, aim, own, max_points, devices)
+        likelihood = surface.likelihood
         points += int(tuned.spent.sum())
         progress.report(f"Maximising the exact likelihood on {tuned.effort.paths.sum():,} paths")
         optimum = previous._replace(point=start, distance=np.inf)

@@ -37,6 +37,8 @@ class Evaluation(NamedTuple):
     scores: np.ndarray
     """(n, p) their gradients."""
     details: Any = None
+    spread: Callable[[], np.ndarray] | None = None
+    """If the scores are correlated, what gives `outer` for some that are not."""
 
     @classmethod
     def of(
@@ -52,7 +54,12 @@ class Evaluation(NamedTuple):
     @property
     def outer(self) -> np.ndarray:
         """The sum of the outer products of the scores."""
-        return self.scores.T @ self.scores
+        return self.spread() if self.spread else self.scores.T @ self.scores
+
+    def among(self, index: np.ndarray) -> Evaluation:
+        """As a function of some of the parameters only."""
+        spread = self.spread and (lambda: self.outer[np.ix_(index, index)])
+        return self._replace(x=self.x[index], scores=self.scores[:, index], spread=spread)
 
 
 class Optimum(NamedTuple):
@@ -89,28 +96,35 @@ def information(
     space: ParameterSpace,
     central: bool = True,
 ) -> np.ndarray:
-    """Minus the Jacobian of a gradient, by `central` differences or else by forward ones.
+    """Minus the Jacobian of a gradient, by `differences`."""
+    found = differences(gradients, point, space, central, _DIFFERENCE)
+    return -(found + found.mT) / 2
 
-    `gradients` gives it at each of a few points along a first axis, which a device takes together.
+
+def differences(
+    fn: Callable[[np.ndarray], Any], point: Any, space: ParameterSpace, central: bool, step: float
+) -> np.ndarray:
+    """(p, k): the slopes of a vector, by `central` or forward steps of so many standard errors.
+
+    `fn` gives it at each of a few points along a first axis, which a device takes together.
     """
     frame = whitening(point.outer)[0]
     room = np.minimum(point.x - space.bounds[0], space.bounds[1] - point.x)
     # A barely identified direction is many times the size of the parameters themselves.
     room = np.minimum(room, np.abs(point.x) / 10 + 1e3 * np.abs(frame).min(-1))
     reach = np.max(np.abs(frame) / room[..., None], axis=-2, keepdims=True)
-    steps = frame * np.minimum(_DIFFERENCE, 1e-2 / reach)
+    steps = frame * np.minimum(step, 1e-2 / reach)
     moves = np.moveaxis(steps, -1, 0)
     points = point.x + np.concatenate([moves, -moves if central else 0 * moves[:1]])
     groups = np.split(points, range(_TOGETHER, len(points), _TOGETHER))
-    ahead, behind = np.split(np.concatenate([gradients(each) for each in groups]), [len(moves)])
-    changes = np.moveaxis((behind - ahead) / (1 + central), 0, -2)
+    ahead, behind = np.split(np.concatenate([fn(each) for each in groups]), [len(moves)])
+    changes = np.moveaxis((ahead - behind) / (1 + central), 0, -2)
     size = np.abs(steps).max(-1, keepdims=True)
     scaled = (steps / size).mT
     # A problem that has no room for a step must not stop the others.
     stuck = ~np.isfinite(np.linalg.slogdet(scaled)[1])[..., None, None]
     found = np.linalg.solve(np.where(stuck, np.eye(len(moves)), scaled), changes)
-    found = np.where(stuck, np.nan, found / size)
-    return (found + found.mT) / 2
+    return np.where(stuck, np.nan, found / size)
 
 
 def maximise(

@@ -1,7 +1,7 @@
-"""The format of a saved fit, version 1.
+"""The format of a saved fit: version 1, and version 2 for a model with hidden states.
 
-The file is a JSON object whose "format" is "jaxcis-fit" and whose "format_version" is 1. Entries
-that are not listed here are for people, and loading ignores them: stderr, robust_stderr,
+The file is a JSON object whose "format" is "jaxcis-fit", with its "format_version". Entries that
+are not listed here are for people, and loading ignores them: stderr, robust_stderr,
 intervals, aic, bic and versions. A number that is not finite is written as null.
 
 Axes have names: n counts the transitions, d the coordinates and p the fitted parameters. The first
@@ -17,6 +17,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator
 
 from jaxcis._common.schema import table
+from jaxcis._latent.catalogue import NOISES
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.support import parse_interval
 
@@ -69,8 +70,18 @@ def _key(key: Any, _: Any) -> jax.Array:
     return jax.random.wrap_key_data(jax.numpy.asarray(key.data.astype(np.uint32)), impl=key.impl)
 
 
-def _dates(dates: Any, transitions: dict[str, Any]) -> np.ndarray | None:
-    return None if dates is None else np.array(dates, "M8[us]").reshape(transitions["dt"].shape)
+def _dates(dates: Any, table: dict[str, Any]) -> np.ndarray | None:
+    return None if dates is None else np.array(dates, "M8[us]").reshape(table["series"].shape)
+
+
+def _sighting(entry: Any, _: Any) -> Any:
+    if entry is None:
+        return None
+    noise, coordinates, priors = entry
+    if noise not in (None, *NOISES) or not all(k in range(len(priors)) for k in coordinates):
+        raise ValueError
+    pairs = tuple(each and (float(each[0]), float(each[1])) for each in priors)
+    return noise, tuple(map(int, coordinates)), pairs
 
 
 TEXT, NUMBER = Annotated[str, "text"], _array("a number or null")
@@ -134,3 +145,29 @@ SavedFit = table(FIT)
 # These entries of the state are read only if the model is at hand. The probes are its coefficients
 # at a few observations, by which to know it again.
 Sampling = table({"probes": _array("numbers", ""), "paths": table(PATHS, _LATER)})
+
+# Version 2 has rows in the place of transitions. There n counts the rows, and k, c and a the columns
+# of observations, of covariates and of doses. A gap is the time since the row before, or 0.
+ROWS = {
+    "times gaps": _array("finite numbers", "n", holds=np.isfinite),
+    "values": _array("rows of numbers and nulls", "n", "k"),
+    "covariates": _array("rows of finite numbers", "n", "c", holds=np.isfinite),
+    "doses": _array("rows of finite numbers", "n", "a", holds=np.isfinite),
+    "series": _whole(0, "n"),
+    "columns series_names": NAMES,
+    "dates": _read("a date for each row, or null", _dates),
+    "step": _read("a number or null", lambda step, _: step and float(step)),
+}
+LatentFit = table(
+    {"rows" if k == "transitions" else k: x for k, x in FIT.items()} | {"rows": table(ROWS)}
+)
+# The sighting is what the command line added to the model, if anything: its kind of noise, the
+# coordinate of each column, and for each hidden coordinate the mean and the sd of its prior.
+LatentSampling = table(
+    {
+        "sighting": _read("[noise, coordinates, priors], or null", _sighting),
+        "probed_states": _array("rows of finite numbers", "", "", holds=np.isfinite),
+        "probes": _array("numbers", ""),
+        "paths": table({"count": _whole(1), "anchor": _array("numbers", "p"), "key": KEY}),
+    }
+)

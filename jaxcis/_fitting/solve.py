@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcis._data.observations import ObservedTransitions
+from jaxcis._data.observations import ObservedTransitions, as_transitions
+from jaxcis._fitting.latent_likelihood import LatentLikelihood
 from jaxcis._fitting.maximum import Maximum, maximise
 from jaxcis._fitting.transition_likelihood import TransitionLikelihood
+from jaxcis._latent.inputs import has_chain, posed
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE, process_of
@@ -17,6 +19,15 @@ from jaxcis._montecarlo.batching import Devices
 from jaxcis._montecarlo.estimate import Estimate, advised_for, as_documented, remedies_of
 
 MAX_POINTS = 60_000_000
+
+
+def likelihood_of(
+    model: Any, times: Any, values: Any, init: Params, fixed: Any, fitting: bool = False
+) -> TransitionLikelihood | LatentLikelihood:
+    """With the data and the start checked. This must run under `float64()`."""
+    if has_chain(model):
+        return LatentLikelihood.of(*posed(model, times, values), init, fixed)
+    return TransitionLikelihood.of(model, as_transitions(times, values), init, fixed, fitting)
 
 
 def solve(

@@ -13,9 +13,11 @@ from jax import Array
 from jaxcis._common.arguments import as_key
 from jaxcis._common.text import printable
 from jaxcis._data.observations import ObservedTransitions
+from jaxcis._data.records import Records, moves_of
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.process import Params
 from jaxcis._model.sde import SDE
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.estimate import Estimate
 
 
@@ -23,7 +25,7 @@ from jaxcis._montecarlo.estimate import Estimate
 class FitState:
     name: str
     equation: str
-    data: ObservedTransitions
+    data: ObservedTransitions | Records
     space: ParameterSpace
     x: np.ndarray
     """The estimates of the parameters that move."""
@@ -34,7 +36,7 @@ class FitState:
     """(p, p) the sum of the outer products of their gradients."""
     key: Array
     settings: dict[str, Any]
-    sde: SDE | None
+    sde: SDE | StateSpace | None
     """None for a saved fit that was loaded without its model; `surface` is then None too."""
     surface: Any
     """The `SampledSurface` that the fit ended on."""
@@ -54,6 +56,20 @@ class FitState:
     @property
     def params(self) -> Params:
         return self.space.tree(self.x)
+
+    @property
+    def flat_priors(self) -> int:
+        """The coordinates of the first state on which the likelihood is, in effect, conditional."""
+        return self.settings.get("flat_priors", moves_of(self.data).x.shape[1])
+
+    def transitions(self, purpose: str) -> ObservedTransitions:
+        """The data, for a `purpose` that needs a series which is observed in full."""
+        if isinstance(self.data, Records):
+            raise ValueError(
+                f"{purpose} needs a model that is observed in full, with no covariates or doses. "
+                "Profiles, residuals, forecasts and states work for any model."
+            )
+        return self.data
 
     def index(self, name: str) -> int:
         if name not in self.space.names:
@@ -77,9 +93,9 @@ class Solution(NamedTuple):
 
 
 def require_same_data(states: Sequence[FitState]) -> None:
-    first = states[0].data
-    for data in (state.data for state in states[1:]):
-        same = np.array_equal(data.x, first.x) and np.array_equal(data.y, first.y)
+    first, *others = (moves_of(state.data) for state in states)
+    for data in others:
+        same = all(np.array_equal(a, b, True) for a, b in ((data.x, first.x), (data.y, first.y)))
         # The unit of time changes no density, so steps in proportion are the same data.
         if not (same and np.allclose(data.dt / data.dt.sum(), first.dt / first.dt.sum(), 1e-6, 0)):
             raise ValueError(

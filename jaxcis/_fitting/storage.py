@@ -10,6 +10,7 @@ import dataclasses
 import json
 import os
 import platform
+from collections.abc import Callable
 from importlib import metadata
 from typing import Any
 
@@ -21,20 +22,25 @@ from jaxcis._common.atomic import atomic_write
 from jaxcis._common.documents import to_json
 from jaxcis._common.text import printable, shown
 from jaxcis._data.observations import ObservedTransitions, Rows
+from jaxcis._data.records import Records
 from jaxcis._estimators.allocation import Allocation, Job
+from jaxcis._fitting import latent_storage
 from jaxcis._fitting.exact_surface import ExactSurface
 from jaxcis._fitting.state import FitState, Solution
 from jaxcis._fitting.transition_likelihood import TransitionLikelihood
 from jaxcis._methods.midpoint import Midpoint
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.sde import SDE, process_of
+from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.advice import fitting_remedies
 from jaxcis._montecarlo.estimate import Diagnostics, Estimate
 from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.policy import Effort
 from jaxcis._numerics.tracing import float64
 
-FORMAT, VERSION = "jaxcis-fit", 1
+FORMAT = "jaxcis-fit"
+# A fit of a series that is observed in full keeps the older version, which every release reads.
+_OBSERVED, _HIDDEN = 1, 2
 _MAX_BYTES = 1_000_000_000
 _PROBES = 8
 _DAMAGE = (LookupError, TypeError, ValueError, AttributeError, OverflowError, RecursionError)
@@ -52,55 +58,85 @@ def save(
         temporary.write_text(text, encoding="ascii")
 
 
-def load(path: str | os.PathLike[str], sde: SDE | None, like: Any) -> Solution:
+def load(path: str | os.PathLike[str], sde: SDE | StateSpace | None, like: Any) -> Solution:
     # Importing pydantic is slow, and neither fitting nor saving needs it.
     from jaxcis._common.schema import validated
-    from jaxcis._fitting.saved_schema import Sampling, SavedFit
+    from jaxcis._fitting import saved_schema as schema
 
     document, name = _read(path), repr(os.fspath(path))
-    if sde is not None:
+    hidden = document["format_version"] == _HIDDEN
+    schemas = (
+        (schema.LatentFit, schema.LatentSampling) if hidden else (schema.SavedFit, schema.Sampling)
+    )
+    if sde is not None and not isinstance(sde, StateSpace):
         process_of(sde)
     template = None if like is None else ParameterSpace.of(like, None)
     lacks, sizes = "it lacks {!r}, which must be {}".format, dict[str, int]()
     try:
-        fit = _fit(validated(SavedFit, document, lacks, sizes), document, template)
+        fit = _fit(validated(schemas[0], document, lacks, sizes), document, template)
         if sde is None and document["state"]["built_in"] in models.__all__:
             sde = getattr(models, document["state"]["built_in"])
         if sde is None or (like is None and document["state"]["layout"] is None):
             return fit
-        sampling = validated(Sampling, document["state"], lacks, sizes)
+        sampling = validated(schemas[1], document["state"], lacks, sizes)
     except _DAMAGE as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else printable(error)
         raise ValueError(f"Cannot load {name}: {cause.rstrip('.')}. Save the fit again.") from None
-    state, paths = fit.state, sampling.paths
-    likelihood = TransitionLikelihood(sde, state.data, state.space)
-    if not _same_model(likelihood, state.x, sampling.probes):
+    surface = (_latent_surface if hidden else _surface)(sde, fit, sampling)
+    if surface is None:
+        parts = "drift, the diffusion or a law" if hidden else "drift or the diffusion"
         raise ValueError(
-            f"{name} was fitted with another model: the drift or the diffusion differs at its "
-            "data. Pass the model that made it."
+            f"{name} was fitted with another model: the {parts} differs at its data. Pass the "
+            "model that made it."
         )
+    return fit._replace(state=dataclasses.replace(fit.state, sde=sde, surface=surface))
+
+
+def _surface(sde: Any, fit: Solution, sampling: Any) -> Any:
+    """The surface that the fit ended on, or None if this is not its model."""
+    state, paths = fit.state, sampling.paths
+    likelihood = TransitionLikelihood(sde, state.transitions("This file"), state.space)
+    if not _agree(lambda: _probes(likelihood, state.x), sampling.probes):
+        return None
     with float64():
         likelihood = likelihood.near(state.x)
     method = likelihood.suited(Midpoint(1, paths.rate, kernel=fit.log_likelihood.method.kernel))
     mixture = np.zeros(len(paths.legs), bool) if paths.mixture is None else paths.mixture > 0
     job = Job(method, int(paths.unit), None, state.space.layout)
     own = (likelihood.transitions, Effort(paths.legs, paths.blur, paths.counts, mixture), paths.key)
-    surface = ExactSurface(likelihood, Allocation(job, (paths.anchor, state.space.full), *own))
-    return fit._replace(state=dataclasses.replace(state, sde=sde, surface=surface))
+    return ExactSurface(likelihood, Allocation(job, (paths.anchor, state.space.full), *own))
+
+
+def _latent_surface(given: Any, fit: Solution, sampling: Any) -> Any:
+    state = fit.state
+    assert isinstance(state.data, Records)
+    model = latent_storage.model_of(given, sampling.sighting, state.data)
+    if not _agree(lambda: latent_storage.probes_of(model, state, sampling), sampling.probes):
+        return None
+    return latent_storage.SavedSurface(model, state, sampling.paths, fit.log_likelihood.method)
 
 
 # Writing
 
 
 def _document(state: FitState, value: Estimate, figures: dict[str, Any]) -> dict[str, Any]:
-    allocation = state.surface.allocation
-    data, stamps = state.data, state.data.rows.stamps
+    data = state.data
     versions = {"jaxcis": _version.VERSION, "python": platform.python_version()}
     versions |= {name: metadata.version(name) for name in ("jax", "jaxlib", "optax", "numpy")}
-    built_in = [name for name in models.__all__ if getattr(models, name) is state.sde]
+    if isinstance(data, Records):
+        rows, sampling = (
+            {"rows": latent_storage.rows_entry(data)},
+            latent_storage.sampling_entries(state),
+        )
+        sampling["paths"]["key"] = _key_entry(state.surface.sweeps.key)
+    else:
+        rows, sampling = (
+            {"transitions": _transitions_entry(data, state.logs)},
+            _sampling_entries(state),
+        )
     return {
         "format": FORMAT,
-        "format_version": VERSION,
+        "format_version": _HIDDEN if isinstance(data, Records) else _OBSERVED,
         **figures,
         "equation": state.equation,
         "data": data.description,
@@ -109,31 +145,43 @@ def _document(state: FitState, value: Estimate, figures: dict[str, Any]) -> dict
         "settings": {name: x for name, x in state.settings.items() if name != "seed"},
         "init": state.space.named(state.space.start),
         "versions": versions | {"platform": jax.default_backend()},
-        "transitions": {
-            **{name: getattr(data, name) for name in ("t0", "dt", "x", "y", "series")},
-            "series_names": data.rows.names,
-            "dates": np.asarray(stamps)[data.ends].astype(str) if data.dated else None,
-            "log_density": state.logs,
-        },
+        **rows,
         "state": {
-            "built_in": built_in[0] if built_in else None,
             "layout": _layout(state.params),
             "order": state.space.all_names,
             "constraints": state.space.intervals,
             "score_products": state.score_products,
             "diagnostics": value.diagnostics._asdict(),
             "effort": [value.num_points, value.num_paths, *dataclasses.astuple(value.method)],
-            "probes": _probes(state.likelihood, state.x),
-            "paths": {
-                "rate": allocation.job.method.settings.rate,
-                "unit": allocation.job.granule,
-                "anchor": allocation.params[0],
-                "legs": allocation.effort.legs,
-                "counts": allocation.effort.paths,
-                "blur": allocation.effort.blur,
-                "mixture": allocation.effort.mixture.astype(int),
-                "key": _key_entry(allocation.key),
-            },
+            **sampling,
+        },
+    }
+
+
+def _transitions_entry(data: ObservedTransitions, logs: np.ndarray) -> dict[str, Any]:
+    return {
+        **{name: getattr(data, name) for name in ("t0", "dt", "x", "y", "series")},
+        "series_names": data.rows.names,
+        "dates": np.asarray(data.rows.stamps)[data.ends].astype(str) if data.dated else None,
+        "log_density": logs,
+    }
+
+
+def _sampling_entries(state: FitState) -> dict[str, Any]:
+    allocation = state.surface.allocation
+    built_in = [name for name in models.__all__ if getattr(models, name) is state.sde]
+    return {
+        "built_in": built_in[0] if built_in else None,
+        "probes": _probes(state.likelihood, state.x),
+        "paths": {
+            "rate": allocation.job.method.settings.rate,
+            "unit": allocation.job.granule,
+            "anchor": allocation.params[0],
+            "legs": allocation.effort.legs,
+            "counts": allocation.effort.paths,
+            "blur": allocation.effort.blur,
+            "mixture": allocation.effort.mixture.astype(int),
+            "key": _key_entry(allocation.key),
         },
     }
 
@@ -192,10 +240,10 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{name} is not a saved jaxcis fit. {remedy}")
     version = document.get("format_version")
-    if isinstance(version, bool) or version != VERSION:
-        newer = isinstance(version, int) and version > VERSION
+    if isinstance(version, bool) or version not in (_OBSERVED, _HIDDEN):
+        newer = isinstance(version, int) and version > _HIDDEN
         raise ValueError(
-            f"{name} has format version {version!r}, and this jaxcis reads version {VERSION}. "
+            f"{name} has format version {version!r}, and this jaxcis reads versions 1 and 2. "
             + ("Upgrade jaxcis." if newer else remedy)
         )
     return document
@@ -208,8 +256,11 @@ def _fit(saved: Any, document: dict[str, Any], template: ParameterSpace | None) 
     if not np.all(np.isfinite(x) & (x >= space.bounds[0]) & (x <= space.bounds[1])):
         raise ValueError("an estimate in params is missing or outside its constraint")
     covariance[np.diag(np.isnan(np.diag(covariance)))] = np.inf
-    problem = (saved.model, saved.equation, _transitions(saved), space)
-    found = (x, saved.mc_error, saved.transitions.log_density, saved.state.score_products)
+    hidden = hasattr(saved, "rows")
+    data = latent_storage.records_of(saved) if hidden else _transitions(saved)
+    logs = np.atleast_1d(saved.log_likelihood) if hidden else saved.transitions.log_density
+    problem = (saved.model, saved.equation, data, space)
+    found = (x, saved.mc_error, logs, saved.state.score_products)
     run = (saved.key, saved.settings | {"seed": saved.seed})
     state = FitState(*problem, *found, *run, sde=None, surface=None, document=document)
     return Solution(state, covariance, _estimate(saved), saved.converged, tuple(saved.warnings))
@@ -272,9 +323,9 @@ def _estimate(saved: Any) -> Estimate:
     return Estimate(*figures, found, method, paths, remedies)
 
 
-def _same_model(likelihood: TransitionLikelihood, x: np.ndarray, probes: np.ndarray) -> bool:
+def _agree(probe: Callable[[], np.ndarray], probes: np.ndarray) -> bool:
     try:
-        found = _probes(likelihood, x)
+        found = probe()
     except _DAMAGE:
         return False
     return found.shape == probes.shape and np.allclose(found, probes, 1e-6, 0, equal_nan=True)

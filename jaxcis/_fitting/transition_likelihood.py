@@ -21,15 +21,15 @@ from jaxcis._common.text import counted
 from jaxcis._data.observations import ObservedTransitions
 from jaxcis._estimators.allocation import Allocation, Job
 from jaxcis._estimators.bridges import densities
-from jaxcis._estimators.likelihood import log_variance, pooled_tuning
+from jaxcis._estimators.likelihood import pooled_tuning
+from jaxcis._estimators.log_sums import log_variance
 from jaxcis._fitting.exact_surface import ExactSurface
 from jaxcis._fitting.kernel_likelihood import KernelLikelihood
-from jaxcis._fitting.likelihood import Draw, Refinement
+from jaxcis._fitting.likelihood import Draw, Refinement, suited_throughout
 from jaxcis._fitting.newton import Optimum
 from jaxcis._methods import choice
-from jaxcis._methods.kernel_choice import in_common
 from jaxcis._methods.midpoint import MidpointMethod
-from jaxcis._model.parameters import ParameterLayout, ParameterSpace, from_free, to_free
+from jaxcis._model.parameters import ParameterLayout, ParameterSpace
 from jaxcis._model.process import Params, Process
 from jaxcis._model.sde import SDE, process_of
 from jaxcis._montecarlo.advice import Remedies, explain
@@ -88,21 +88,11 @@ class TransitionLikelihood:
 
     def suited(self, settings: Any) -> Any:
         """The method with these settings, and with a kernel that holds wherever the fit may go."""
-        space, method = self.space, choice.for_density(self.sde, settings)
-        free, bounded = to_free(space.intervals, space.start), np.isfinite(space.intervals).any(1)
-
-        def near(nudge: np.ndarray) -> Any:
-            moved = np.where(bounded | (free == 0), free + nudge, free * (1 + nudge))
-            params = space.tree(from_free(space.intervals, moved))
-            return method.suited(params, self.data.t0, self.data.x, False)
-
-        # A start may be special, as an exponent of one half is, and a power may be fitted.
-        first, second = map(near, np.random.default_rng(0).uniform(0.02, 0.1, (2, len(free))))
-        if first.process == second.process:
-            return first
-        kernel = in_common(first.process.boundaries, second.process.boundaries) or first.kernel
-        method = choice.for_density(self.sde, dataclasses.replace(method.settings, kernel=kernel))
-        return near(0 * free)
+        return suited_throughout(
+            choice.for_density(self.sde, settings),
+            self.space,
+            lambda method, params: method.suited(params, self.data.t0, self.data.x, False),
+        )
 
     @functools.cached_property
     def transitions(self) -> Transition:

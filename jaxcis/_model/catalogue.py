@@ -38,6 +38,8 @@ def built_in(
             raise ValueError(
                 f"The model {name} has {dim} coordinate{'s' * (dim > 1)}, but the state has "
                 f"{received}. Choose {dim} column{'s' * (dim > 1)} of the data, or another model."
+                + " If the others are hidden, use a StateSpace (--observed)."
+                * (received < dim)
             )
 
     def coefficient(formula: Formula) -> Callable[[Any, Any, Any], Any]:

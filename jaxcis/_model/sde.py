@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxcis._common.arguments import hashable
+from jaxcis._model.covariates import Inputs
 from jaxcis._model.process import Coefficient, Map, Params, Process
 from jaxcis._model.support import is_interval, parse_interval, parse_support
 
@@ -40,10 +41,14 @@ class SDE:
             durations, of shape (n,).
         name: What summaries call the model.
         equation: The model in one line of text, for summaries.
+        covariates: The names of columns of the data that the model reads, each as an entry
+            `params[name]`. A covariate is held from one row to the next. To interpolate, give a
+            mapping from each name to "held" or "linear".
+        doses: A mapping from the name of a column of the data to a coordinate. The amounts in that
+            column are added to the coordinate, just after any observation in their row.
 
     Raises:
-        ValueError: If a coefficient is not a function, or `support`, `constraints` or `coordinates`
-            is malformed.
+        ValueError: If a coefficient is not a function, or another argument is malformed.
 
     Example:
         >>> import jaxcis as cis
@@ -66,6 +71,8 @@ class SDE:
     guess: Callable[[np.ndarray, np.ndarray, np.ndarray], Params] | None = None
     name: str = ""
     equation: str = ""
+    covariates: Any = None
+    doses: Any = None
     _process: Process = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -83,6 +90,7 @@ class SDE:
             )
         for spec in jax.tree.leaves(self.constraints, is_leaf=is_interval):
             parse_interval(spec, "Each entry of constraints")
+        inputs_of(self)
         process = Process(
             hashable(self.drift),
             hashable(self.diffusion),
@@ -90,6 +98,10 @@ class SDE:
             (hashable(maps[0]), hashable(maps[1])) if maps else None,
         )
         object.__setattr__(self, "_process", process)
+
+
+def inputs_of(sde: SDE) -> Inputs:
+    return Inputs.of(sde.covariates, sde.doses)
 
 
 def process_of(sde: Any) -> Process:

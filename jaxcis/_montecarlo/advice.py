@@ -123,6 +123,19 @@ ADVICE: dict[Flag, tuple[str, ...]] = {
         "σσᵀ is singular. The method needs noise in every direction: check the diffusion for zero "
         "entries or dependent rows.",
     ),
+    Flag.IMPOSSIBLE: (
+        "An observation has no probability at any state that was tried, or the model is not finite "
+        "there. Check the value against its law in observe, and the parameters.",
+    ),
+    Flag.UNINFORMED: (
+        "The data say nothing about a hidden coordinate, so under its flat prior the likelihood is "
+        "infinite. Give it a law or a number in initial, or observe it.",
+    ),
+    Flag.MODES: (
+        "The law of the hidden states has several modes, and the points cover only one, so the "
+        "likelihood may be too low and the states too certain. Rule out the others, by the "
+        "support, the initial law or a further observed column.",
+    ),
     Flag.NONFINITE: (
         "Some paths have weights that are not finite: they went where the model is undefined or "
         "overflows.",

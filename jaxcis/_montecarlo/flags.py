@@ -30,9 +30,13 @@ class Flag(enum.IntFlag):
     ROUNDING = 1 << 16
     DERIVATIVE = 1 << 17
     ROUTES = 1 << 18
+    IMPOSSIBLE = 1 << 19
+    UNINFORMED = 1 << 20
+    MODES = 1 << 21
 
 
 BAD_INPUT = Flag.BAD_TIME | Flag.OUTSIDE | Flag.BAD_COEFFICIENT | Flag.SINGULAR
+BAD_INPUT |= Flag.IMPOSSIBLE | Flag.UNINFORMED
 
 
 def flag_if(condition: Any, flag: Flag) -> Any:

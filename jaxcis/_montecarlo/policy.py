@@ -112,6 +112,8 @@ class Limits:
     """Whether the items' variances add up to meet one tolerance, as in a log-likelihood."""
     keep_pilots: bool = False
     """Whether a first run that is good enough may be the result, at the price of a slight bias."""
+    pilot_paths: int = PILOT_PATHS
+    """The most that a pilot gets."""
 
 
 def fewest_pooled_paths(count: int) -> int:
@@ -165,7 +167,7 @@ def most_free_legs(ratio: np.ndarray, pace: np.ndarray) -> int:
 def pilot_paths(legs: np.ndarray, limits: Limits) -> int:
     """A pilot should cost less than the compilation that it may lead to."""
     paths = np.clip(_power_of_two(_COMPILE_POINTS / 4 / legs.sum()), _SMALLEST_PILOT, PILOT_PATHS)
-    return limits.fewest_paths if limits.keep_pilots else int(paths)
+    return limits.fewest_paths if limits.keep_pilots else min(int(paths), limits.pilot_paths)
 
 
 def is_sound(run: Run) -> np.ndarray:

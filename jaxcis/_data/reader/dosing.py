@@ -32,7 +32,8 @@ def comment_marks(grid: Grid) -> re.Pattern[str]:
 def observations(table: Table, options: Options) -> tuple[Table, Options]:
     """The table without its doses, and the options with ID and DV as the series and the values.
 
-    Any other kind of table is returned as it is.
+    If AMT is among the columns that are asked for, the doses stay. Any other kind of table is
+    returned as it is.
     """
     items = {" ".join(words(n)): c for c in table.columns for n in (*c.aliases, c.header)}
     if not _are_event_records(set(items)) or _amount_is_observed(table, items, options):
@@ -46,7 +47,66 @@ def observations(table: Table, options: Options) -> tuple[Table, Options]:
     ):
         options = replace(options, series=items["id"].position)
     series = None if options.series is None else find_column(table, options.series, "--series")
+    chosen = [] if options.columns is None else find_columns(table, options.columns)
+    if len(chosen) > 1 and items.get("amt") in chosen and items.keys() >= {"time", "dv"}:
+        return _with_doses(table, items, series), options
     return table.take(_observed_rows(table, items, series)), options
+
+
+def _with_doses(table: Table, items: dict[str, Column], series: Column | None) -> Table:
+    """One row for each time, in which DV is missing unless it was observed."""
+    observed, marks = set(_observed_rows(table, items, series, True)), items.get("c")
+    subjects = series.cells if series else [""] * len(table.lines)
+    rows = [i for i in range(len(subjects)) if not (marks and _IGNORED.match(marks.cells[i]))]
+    amounts = [("" if _is_zero(cell) else cell) for cell in items["amt"].cells]
+    values = [cell if i in observed else "NA" for i, cell in enumerate(items["dv"].cells)]
+    _require_boluses(table, items, [i for i in rows if amounts[i] or i not in observed])
+    kept, early = [], []
+    for i in rows:
+        j = kept[-1] if kept else None
+        same = j is not None and (subjects[i], _time(items, i)) == (subjects[j], _time(items, j))
+        # Two doses or two observations at one time stay apart, and are refused as repeated times.
+        if j is None or not same or (amounts[i] and amounts[j]) or {i, j} <= observed:
+            kept.append(i)
+            continue
+        if i in observed:
+            early += [i] * bool(amounts[j])
+            values[j] = values[i]
+            observed.add(j)
+        amounts[j] = amounts[j] or amounts[i]
+    if early:
+        table.warnings.append(
+            f"Observations that follow a dose at the same time: {len(early):,}, first at "
+            f"{table.place_word} {table.lines[early[0]]}. They are taken as made just before it. If "
+            "the dose changes them at once, give them a slightly later time."
+        )
+    cells = {items["amt"].position: [x or "0" for x in amounts], items["dv"].position: values}
+    columns = [replace(c, cells=cells.get(c.position, c.cells)) for c in table.columns]
+    return replace(table, columns=columns).take(kept)
+
+
+def _time(items: dict[str, Column], i: int) -> float | str:
+    try:
+        return float(items["time"].cells[i].replace(",", "."))
+    except ValueError:
+        return items["time"].cells[i]
+
+
+def _require_boluses(table: Table, items: dict[str, Column], events: list[int]) -> None:
+    """A dose is read as one instant addition to one coordinate, and any other is refused."""
+    remedy = "Write each dose as a row of its own, and an infusion as a covariate."
+    for name in items.keys() & {"rate", "addl", "ss", "evid", "tinf"}:
+        for i in events:
+            cell = items[name].cells[i]
+            if cell[:1] in ("3", "4") if name == "evid" else not _is_zero(cell):
+                raise ValueError(
+                    f"Only instant doses are read, but see {table.where(items[name], i)}. {remedy}"
+                )
+    doses = [i for i in events if not _is_zero(items["amt"].cells[i])]
+    if "cmt" in items and len({items["cmt"].cells[i] for i in doses}) > 1:
+        raise ValueError(
+            "The doses differ in CMT. Give those of each compartment a column of their own."
+        )
 
 
 def _amount_is_observed(table: Table, items: dict[str, Column], options: Options) -> bool:
@@ -58,7 +118,9 @@ def _amount_is_observed(table: Table, items: dict[str, Column], options: Options
     return items["amt"] in find_columns(table, options.columns)
 
 
-def _observed_rows(table: Table, items: dict[str, Column], series: Column | None) -> list[int]:
+def _observed_rows(
+    table: Table, items: dict[str, Column], series: Column | None, dosed: bool = False
+) -> list[int]:
     """The rows that are not ignored, and have MDV and EVID 0 or, lacking both, no dose."""
     rows = range(len(table.lines))
 
@@ -70,7 +132,10 @@ def _observed_rows(table: Table, items: dict[str, Column], series: Column | None
     ignored = {i for i, cell in enumerate(marks) if _IGNORED.match(cell)}
     rule: list[str] = [name for name in ("mdv", "evid") if name in items] or ["amt"]
     events = flagged(*rule) - ignored
-    for left_out, why in ((ignored, "marked in column C"), (events, _reason(rule))):
+    for left_out, why in (
+        (ignored, "marked in column C"),
+        (set() if dosed else events, _reason(rule)),
+    ):
         if left_out:
             table.notes.append(
                 f"Skipped {counted(len(left_out), 'row')} {why}, "
@@ -82,7 +147,8 @@ def _observed_rows(table: Table, items: dict[str, Column], series: Column | None
             f"No row is an observation: all are {_reason(rule)}, or marked in column C."
         )
     resets = {i for i in flagged("evid") if items["evid"].cells[i][0] in "34"}
-    _warn_of_jumps(table, series, kept, sorted((flagged("amt") | resets) & events))
+    if not dosed:
+        _warn_of_jumps(table, series, kept, sorted((flagged("amt") | resets) & events))
     for name in ("dvid", "cmt", "ytype"):
         if name in items and len({items[name].cells[i] for i in kept}) > 1:
             table.warnings.append(
@@ -108,5 +174,6 @@ def _warn_of_jumps(table: Table, series: Column | None, kept: list[int], doses: 
         table.warnings.append(
             f"Doses or resets fall between observations: {len(between):,}, first at "
             f"{table.place_word} {table.lines[between[0]]}. The model does not see them, and takes "
-            "their effect for noise. Give the rows after each dose a series of their own."
+            "their effect for noise. Give the rows after each dose a series of their own, or read "
+            "AMT as a further column and name it in the model's doses."
         )

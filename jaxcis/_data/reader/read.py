@@ -38,10 +38,14 @@ from jaxcis._data.reader.times import advice_on_order, read_times
 from jaxcis._data.reader.workbook import read_workbook
 
 MAX_BYTES = 50_000_000
-_TREASURY = (
-    "US 10-year Treasury constant-maturity yield at month end, in percent "
-    "(Federal Reserve H.15, FRED series DGS10)"
-)
+_SHIPPED = {
+    "treasury": (
+        "treasury10y_monthly.csv",
+        "US 10-year Treasury constant-maturity yield at month end, in percent "
+        "(Federal Reserve H.15, FRED series DGS10)",
+    ),
+    "nile": ("nile.csv", "Annual flow of the Nile at Aswan, in 1e8 cubic metres (Cobb, 1978)"),
+}
 _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook",
     b"\x1f\x8b": "compressed with gzip",
@@ -70,8 +74,8 @@ def read_data(
     name, or by position counted from 1.
 
     Args:
-        path: The file, or "treasury" for the month-end US 10-year Treasury yield that is shipped
-            with jaxcis.
+        path: The file, or the name of a series that is shipped with jaxcis: "treasury" for the
+            month-end US 10-year Treasury yield, or "nile" for the annual flow of the Nile.
         time: The column of dates or times. Dates become calendar years, and ages before present
             become negative times.
         columns: The value columns, as a list or as names separated by commas. By default all the
@@ -125,14 +129,16 @@ def read_file(
         if guess and not message.isascii():
             message += f" The text is read as {guess}: if it is garbled, give --encoding."
         raise ValueError(f"{printable(path)}: {respell(message, caller)}") from None
-    if not apart:
+    # A model with hidden states can use rows that each lack a cell.
+    if not (apart or np.any(np.isnan(data.values).reshape(len(data.times), -1).std(1) > 0)):
         as_transitions(data)  # refuses a file with nothing to fit
     return reworded(data, lambda text: respell(text, caller))
 
 
 def _load(path: str) -> tuple[bytes, str]:
-    if path == "treasury" and not os.path.isfile(path):
-        return (resources.files("jaxcis") / "data/treasury10y_monthly.csv").read_bytes(), _TREASURY
+    if path in _SHIPPED and not os.path.isfile(path):
+        file, source = _SHIPPED[path]
+        return (resources.files("jaxcis") / "data" / file).read_bytes(), source
     try:
         with open(os.path.expanduser(path), "rb") as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe, so the read is bounded too

@@ -1,0 +1,153 @@
+"""The time to a given error of the log-likelihood, with one, two and three hidden coordinates.
+
+The rival is a bootstrap filter with Euler steps. It runs with a few numbers of steps, and its time
+to an error is extrapolated from its bias, its variance and its cost in those runs.
+"""
+
+from __future__ import annotations
+
+import functools
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import harness
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import Row
+
+import jaxcis as cis
+
+sys.path.append(str(Path(__file__).parents[1] / "tests"))
+import hidden_models as shared
+
+TARGET, PARTICLES, RUNS = 0.1, 8192, 24
+
+
+class Case(NamedTuple):
+    model: cis.StateSpace
+    params: dict[str, float]
+    start: list[float]
+    step: float
+    count: int
+    legs: tuple[int, ...]
+    substeps: tuple[int, ...]
+
+    @property
+    def values(self) -> np.ndarray:
+        return shared.noisy_series(*self[:5])[1]
+
+
+CASES = {
+    "double well": Case(shared.WELL, shared.WELL_PARAMS, [1.0], 0.25, 200, (1,), (2, 4, 8, 16)),
+    "FitzHugh-Nagumo": Case(
+        shared.NEURON, shared.NEURON_PARAMS, [1, 0], 0.2, 200, (1, 2), (4, 8, 16, 32)
+    ),
+    "Lorenz-63": Case(
+        shared.LORENZ, shared.LORENZ_PARAMS, [1, 1, 25], 0.05, 200, (1, 2), (8, 16, 32, 64)
+    ),
+}
+
+
+def bootstrap_filter(case: Case, values: Any, particles: int, substeps: int, key: Any) -> Any:
+    """Particles lie along the last axis. Resampling is systematic, by counting and not by search."""
+    (sde, params), gap = (case.model.sde, case.params), case.step / substeps
+    noise = jnp.broadcast_to(sde.diffusion(0, jnp.ones(len(case.start)), params), len(case.start))
+
+    def move(x: Any, key: Any) -> Any:
+        # Signs have the first three moments of a normal, which is all that Euler's scheme uses.
+        words = jax.random.bits(key, x.shape, jnp.uint32)
+
+        def one(k: Any, x: Any) -> Any:
+            signs = (words >> k.astype(jnp.uint32) & 1) * 2.0 - 1
+            return x + gap * sde.drift(0, x, params) + gap**0.5 * noise[:, None] * signs
+
+        return jax.lax.fori_loop(0, min(substeps, 32), one, x), None
+
+    def row(x: Any, inputs: Any) -> Any:
+        y, (moving, choosing) = inputs[0], jax.random.split(inputs[1])
+        logs = case.model.observe(0, x, params)[0].log_prob(y)
+        total = jnp.cumsum(jnp.exp(logs - logs.max()))
+        ends = jnp.floor(total / total[-1] * particles + jax.random.uniform(choosing)).astype(int)
+        parents = jnp.cumsum(jnp.zeros(particles, jnp.int32).at[ends].add(1, mode="drop"))
+        x = jax.lax.scan(move, x[:, parents], jax.random.split(moving, -(-substeps // 32)))[0]
+        return x, logs.max() + jnp.log(total[-1] / particles)
+
+    keys = jax.random.split(key, len(values) + len(case.start))
+    laws = zip(case.model.initial(params), keys[len(values) :], strict=True)
+    x = jnp.stack([law.sample(own, (particles,)) for law, own in laws])
+    return jax.lax.scan(row, x, (values, keys[: len(values)]))[1].sum()
+
+
+def sampled(fn: Any, runs: int) -> tuple[np.ndarray, float, float]:
+    """The values of `fn(key)`, its median warm time, and that of its compilation."""
+    keys = list(jax.random.split(jax.random.key(0), runs))
+    ready, compile_seconds = harness.compiled(fn, keys[0])
+    values, seconds = np.array([harness.timed(ready, key) for key in keys]).T
+    return values, float(np.median(seconds)), compile_seconds
+
+
+def ours(case: Case, values: np.ndarray, legs: int, truth: float) -> Row:
+    call = functools.partial(cis.log_likelihood, case.model, times=case.step, values=values)
+    # The parameters go through a barrier, or the compiler could find the Gaussian chain beforehand.
+    found, seconds, compile_seconds = sampled(
+        lambda key: (
+            call(
+                jax.lax.optimization_barrier(case.params), key=key, method=cis.Midpoint(legs)
+            ).value
+        ),
+        32,
+    )
+    error = float(np.sqrt(np.mean((found - truth) ** 2)))
+    return {"legs": legs, "rmse": error, "s": seconds, "compile s": compile_seconds}
+
+
+def rival(case: Case, values: np.ndarray, truth: float) -> tuple[list[Row], Any]:
+    """The filter's measured runs, and the least time in which it would reach a given error."""
+    rows = []
+    for substeps in case.substeps:
+        call = functools.partial(bootstrap_filter, case, values, PARTICLES, substeps)
+        found, seconds, _ = sampled(call, RUNS)
+        # The logarithm of an unbiased estimate is too low by half its variance.
+        bias, sd = found.mean() + found.var(ddof=1) / 2 - truth, found.std(ddof=1)
+        rows.append({"steps": substeps, "bias": bias, "±": sd / RUNS**0.5, "sd": sd, "s": seconds})
+    steps, bias, error, sd, seconds = np.array([list(row.values()) for row in rows]).T
+    # Euler's bias is c / steps + d / steps², the time is linear in the steps, and the variance is
+    # one over the particles. The least variance that was seen is credited to every setting.
+    powers = np.stack([1 / steps, 1 / steps**2], 1)
+    slope = np.linalg.lstsq(powers / error[:, None], bias / error)[0][0]
+    choices = np.arange(1, 100_000)
+    costs = np.polyval(np.polyfit(steps, seconds, 1, w=1 / seconds), choices) * sd.min() ** 2
+
+    def time_to(target: float) -> float:
+        room = target**2 - (slope / choices) ** 2
+        return float(np.min(costs[room > 0] / room[room > 0]))
+
+    return rows, time_to
+
+
+if __name__ == "__main__":
+    args, tables, ratios = harness.options(__doc__), {}, []
+    for name, case in CASES.items():
+        values = case.values
+        exact = cis.log_likelihood(
+            case.model, case.params, case.step, values, key=jax.random.key(1), atol=0.01
+        )
+        assert exact.ok
+        own = [ours(case, values, legs, float(exact.value)) for legs in case.legs]
+        rows, time_to = rival(case, values, float(exact.value))
+        best = min(own, key=lambda row: row["s"] * row["rmse"] ** 2)
+        loose = min(row["s"] * max(1, (row["rmse"] / TARGET) ** 2) for row in own)
+        ratios.append(
+            {"model": name, **best, "filter s": time_to(best["rmse"])}
+            | {
+                "ratio": time_to(best["rmse"]) / best["s"],
+                f"ratio at {TARGET}": time_to(TARGET) / loose,
+            }
+        )
+        tables |= {
+            f"{name}: jaxcis, against {exact}": own,
+            f"{name}: {PARTICLES:,} particles": rows,
+        }
+    harness.report(args, "hidden_states", tables | {"At equal error": ratios})

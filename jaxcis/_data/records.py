@@ -1,0 +1,204 @@
+"""Rows of data for a model with hidden states, in which each cell may be missing on its own."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcis._common.text import counted, printable
+from jaxcis._data.arrays import as_float, as_stamps
+from jaxcis._data.observations import (
+    Data,
+    ObservedTransitions,
+    Rows,
+    describe,
+    durations,
+    rows_of,
+    show_time,
+)
+from jaxcis._model.covariates import Inputs
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """All arrays have a first axis of rows, grouped by series and oldest first."""
+
+    times: Any
+    gaps: Any
+    """Since the row before, and 0 in the first row of a series."""
+    values: Any
+    """A column for each entry of `observe`, with NaN in a missing cell."""
+    covariates: Any
+    doses: Any
+    series: np.ndarray
+    rows: Rows = field(repr=False)
+    columns: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    time_unit: str | None = None
+    description: str = ""
+
+    @property
+    def first(self) -> np.ndarray:
+        return np.diff(self.series, prepend=-1) != 0
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The rows in which anything is."""
+        return ~np.isnan(self.values).all(1)
+
+    @property
+    def num_observations(self) -> int:
+        return int(self.observed.sum())
+
+    @property
+    def num_terms(self) -> int:
+        """Of the log-likelihood."""
+        return self.num_observations
+
+    @property
+    def num_missing(self) -> int:
+        return len(self.series) - self.num_observations
+
+    @property
+    def dated(self) -> bool:
+        return self.rows.stamps is not None and self.rows.stamps.dtype.kind == "M"
+
+    def label(self, i: int) -> str:
+        """The date or time of row `i`, and its series in a panel."""
+        when, names = np.asarray(self.rows.stamps if self.dated else self.times)[i], self.rows.names
+        return show_time(when) + (f" ({names[self.series[i]]})" if names else "")
+
+    def take(self, index: np.ndarray) -> Records:
+        """Some of the rows, in order."""
+        # The gaps were taken exactly, and so are added up rather than taken again.
+        gaps = np.add.reduceat(self.gaps[: index[-1] + 1], np.append(0, index[:-1] + 1))
+        arrays = ("times", "values", "covariates", "doses", "series")
+        own = {name: getattr(self, name)[index] for name in arrays}
+        gaps = np.where(np.diff(own["series"], prepend=-1), 0, gaps)
+        own |= {"gaps": gaps, "rows": self.rows.take(index)}
+        return dataclasses.replace(self, **own)
+
+    def longest(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the values of the series with the most observations."""
+        own = self.series == np.argmax(np.bincount(self.series, self.observed))
+        return self.times[own], self.values[own]
+
+    def essential(self) -> np.ndarray:
+        """The rows on which the likelihood depends: the others hold nothing, and change nothing."""
+        steps = np.any(np.diff(self.covariates, axis=0) != 0, axis=1)
+        needed = self.observed | self.first | self.doses.any(1)
+        needed |= np.append(steps, False) | np.append(False, steps)
+        last = np.full(self.series.max() + 1, -1)
+        last[self.series[self.observed]] = np.flatnonzero(self.observed)
+        return np.flatnonzero(needed & (np.arange(len(needed)) <= last[self.series]))
+
+
+class Moves(NamedTuple):
+    """From each row in which anything is observed to the next one of its series."""
+
+    x: np.ndarray
+    y: np.ndarray
+    dt: np.ndarray
+    series: np.ndarray
+
+
+def moves_of(data: Records | ObservedTransitions) -> Moves:
+    if isinstance(data, ObservedTransitions):
+        return Moves(data.x, data.y, data.dt, data.series)
+    own = data.take(np.flatnonzero(data.observed))
+    ends = np.flatnonzero(~own.first)
+    return Moves(own.values[ends - 1], own.values[ends], own.gaps[ends], own.series[ends])
+
+
+def with_times(records: Records, inputs: Inputs, at: Any) -> tuple[Records, np.ndarray]:
+    """With an empty row in every series at any of the times `at` that it lacks; and their rows."""
+    if at is None:
+        return records, np.arange(len(records.times))
+    stamps = as_stamps(np.atleast_1d(at))
+    if stamps.dtype.kind == "M" and not (records.dated and records.rows.step is None):
+        raise ValueError("at may hold dates only if the times of the data are their dates.")
+    if not (len(wanted := as_float(stamps)) and np.isfinite(wanted).all()):
+        raise ValueError("at must hold one or more finite times.")
+    parts, rows, count = [], [], 0
+    for own in np.split(np.arange(len(records.times)), np.flatnonzero(records.first)[1:]):
+        times = records.times[own]
+        # A time that differs from a row's only by rounding is that row's.
+        nearest = times[np.round(np.interp(wanted, times, np.arange(len(own)))).astype(int)]
+        snapped = np.where(np.abs(wanted - nearest) <= 1e-11 * np.abs(times).max(), nearest, wanted)
+        if snapped.min() < times[0]:
+            raise ValueError(
+                f"at holds {snapped.min():g}, which is before {records.rows.name(own[0])}, where a "
+                "series begins. To begin sooner, add a row with no values."
+            )
+        merged = np.union1d(times, snapped)
+        source = own[np.searchsorted(times, merged, "right") - 1]
+        new, covariates = (records.times[source] != merged)[:, None], records.covariates[source]
+        for k in np.flatnonzero(inputs.linear):
+            covariates[:, k] = np.interp(merged, times, records.covariates[own, k])
+        values, doses = np.where(new, np.nan, records.values[source]), records.doses[source] * ~new
+        parts.append(
+            (merged, np.diff(merged, prepend=merged[0]), values, covariates, doses, source)
+        )
+        rows.append(count + np.searchsorted(merged, snapped))
+        count += len(merged)
+    *arrays, source = map(np.concatenate, zip(*parts, strict=True))
+    named = dataclasses.replace(records.rows.take(source), stamps=arrays[0])
+    fields = dict(zip(("times", "gaps", "values", "covariates", "doses"), arrays, strict=True))
+    found = dataclasses.replace(records, **fields, series=records.series[source], rows=named)
+    return found, np.concatenate(rows)
+
+
+def as_records(data: Data, inputs: Inputs) -> Records:
+    """From checked `data`, whose columns of covariates and doses are named by `inputs`."""
+    rows, table = rows_of(data), data.values.reshape(len(data.times), -1)
+    taken = [_column(data, name) for name in inputs.columns]
+    kept = [k for k in range(table.shape[1]) if k not in taken]
+    values, count = table[:, kept], len(inputs.covariates)
+    if not len(observed := np.flatnonzero(~np.isnan(values).all(1))):
+        raise ValueError(f"{printable(data.source)} holds no observation: every value is missing.")
+    later = np.flatnonzero(np.diff(rows.ids) == 0) + 1
+    gaps = np.zeros(len(table))
+    gaps[later] = durations(data, later - 1, later)
+    covariates = table[:, taken[:count]]
+    for k, (name, linear) in enumerate(zip(inputs.covariates, inputs.linear, strict=True)):
+        covariates[:, k] = _filled(covariates[:, k], name, linear, data.times, rows)
+    columns = tuple(data.columns[k] for k in kept) if data.columns else ()
+    named = dataclasses.replace(data, columns=columns)
+    lines = [describe(named, observed, len(observed), gaps[later] if len(later) else gaps)]
+    if partial := int(np.isnan(values[observed]).sum()):
+        lines.append(f"{counted(partial, 'further cell')} missing, in rows that are used.")
+    for word, names in (("Covariates", inputs.covariates), ("Doses", inputs.doses)):
+        lines += [f"{word}: {', '.join(map(printable, names))}."] * bool(names)
+    arrays = (data.times, gaps, values, covariates, np.nan_to_num(table[:, taken[count:]]))
+    return Records(
+        *arrays, rows.ids, rows, columns, data.warnings, data.time_unit, "\n".join(lines)
+    )
+
+
+def _column(data: Data, name: str) -> int:
+    names = [each.casefold() for each in data.columns]
+    if name in data.columns or names.count(name.casefold()) == 1:
+        return data.columns.index(name) if name in data.columns else names.index(name.casefold())
+    have = ", ".join(map(repr, data.columns))
+    raise ValueError(
+        f"The model reads the column {name!r}, but "
+        + (f"the data have only {have}. " if have else "the columns of these data have no names. ")
+        + "Pass a DataFrame, the result of read_data, or jaxcis.Data(times, values, columns=...)."
+    )
+
+
+def _filled(column: np.ndarray, name: str, linear: bool, times: Any, rows: Rows) -> np.ndarray:
+    """A covariate in every row: interpolated, or held from the last row that gives it."""
+    for own in np.split(np.arange(len(column)), np.flatnonzero(np.diff(rows.ids)) + 1):
+        if np.isnan(column[own[0]]):
+            raise ValueError(
+                f"The covariate {name!r} is missing at {rows.name(own[0])}, where a series begins. "
+                "Give it a value there."
+            )
+        known = own[~np.isnan(column[own])]
+        held = column[known[np.searchsorted(known, own, "right") - 1]]
+        column[own] = np.interp(times[own], times[known], column[known]) if linear else held
+    return column

@@ -1,0 +1,142 @@
+"""The log-likelihood of a model with hidden states: from the host, or compiled as a whole."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcis._checks import inputs
+from jaxcis._checks.inputs import Resources
+from jaxcis._checks.preparation import naming_model_errors
+from jaxcis._checks.rounding import Rounded
+from jaxcis._data.records import Records
+from jaxcis._estimators import sweeps
+from jaxcis._estimators.answer import answer
+from jaxcis._estimators.sweeps import Replicates, Sweeps
+from jaxcis._latent import modes, variational
+from jaxcis._latent.inputs import check_records, posed
+from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.nodes import Nodes, lay_out, legs_of
+from jaxcis._latent.setting import Setting, Smoothing, link_checks, links
+from jaxcis._latent.variational import Fitted, Problem
+from jaxcis._methods.midpoint import MidpointMethod
+from jaxcis._model.process import Params
+from jaxcis._model.state_space import StateSpace
+from jaxcis._montecarlo.advice import at_fault
+from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.estimate import Estimate, as_arrays, warn, with_place
+from jaxcis._montecarlo.precision import widen_if, working_dtype
+from jaxcis._numerics.stages import is_placed
+from jaxcis._numerics.tracing import is_concrete, is_traced
+
+
+def log_likelihood(
+    given: Any, params: Params, times: Any, values: Any, resources: Resources, settings: Any
+) -> Estimate:
+    model, records = posed(given, times, values)
+    for text in records.warnings:
+        warn(text, UserWarning)
+    hidden, method = prepared(model, inputs.as_params(params, working_dtype()), records, settings)
+    if is_concrete((records.times, records.values)):
+        records = records.take(records.essential())
+
+    def attempt(dtype: np.dtype) -> Estimate:
+        own = inputs.as_params(params, dtype)
+        if not (is_traced() or is_placed((own, resources.key))):
+            # Float64 costs the host little, and a long sum needs it.
+            widen_if(dtype, lambda: True)
+            setting = Setting(hidden, records, method.settings.legs)
+            return as_arrays(_from_host(setting, method, jax.device_get(own), resources), dtype)
+        nodes = lay_out(hidden, records, legs_of(records, method.settings.legs), dtype)
+        with naming_model_errors((hidden.dim,)):
+            found = _compiled(
+                hidden, resources.budget, resources.devices, own, nodes, resources.key
+            )
+        return dataclasses.replace(found, method=method.settings, num_paths=resources.budget)
+
+    return answer(attempt, method, "log_likelihood", working_dtype())
+
+
+def prepared(
+    model: StateSpace, params: Params, records: Records, settings: Any
+) -> tuple[HiddenModel, MidpointMethod]:
+    """The model with the kernel that suits it, once the data have been checked against it."""
+    hidden = HiddenModel.of(model, params, settings)
+    check_records(hidden, records)
+    method = hidden.suited(params, records.times[0])
+    return hidden.using(method), method
+
+
+def paced(setting: Setting, method: MidpointMethod, params: Any) -> tuple[Setting, Smoothing]:
+    """The setting with the kernel and the legs that suit the model, and its Gaussian chain."""
+    found = setting.checked(params)
+    better = setting.paced(params, found.fitted.guess.mean, method)
+    return better, found if better is setting else better.checked(params)
+
+
+def replicated(
+    given: Problem, anchor: Fitted, num_paths: int, devices: Devices, key: Array
+) -> Replicates:
+    """Within compiled code. `anchor` is the Gaussian chain at these parameters, held fixed."""
+    model, (count, size) = given.model, sweeps.layout_of(num_paths)
+    # The second derivatives of a kernel with boundaries take long to compile.
+    if not (model.process.boundaries and model.hidden <= 1):
+        mean, chain = variational.following(given, anchor)
+        anchor = anchor._replace(guess=anchor.guess._replace(mean=mean), chain=chain)
+
+    def one(common: Any, number: Array) -> Replicates:
+        params, nodes, anchor, key = common
+        own = (anchor, False, size, jax.random.fold_in(key, number))
+        return Replicates(*sweeps.one_replicate(Problem(model, params, nodes), *own)[:3])
+
+    common = (given.params, given.nodes, anchor, key)
+    return sweeps.spread(one, common, count, size * len(given.nodes.t), devices)
+
+
+def _from_host(
+    setting: Setting, method: MidpointMethod, params: Params, resources: Resources
+) -> Estimate:
+    key, budget, devices = resources
+    if resources.tuned:
+        setting, smoothing = paced(setting, method, params)
+        first = Sweeps(setting, smoothing, sweeps.first_paths(setting), key, devices)
+        checks = setting.checks(params, smoothing.fitted.guess.mean)
+        doomed = bool(checks.verdict_on_sum()) or smoothing.faults.any()
+        tolerance = budget.at(smoothing.fitted.terms.sum())
+        search = sweeps.tuned(
+            first,
+            params,
+            lambda _, found: found.excess(tolerance),
+            budget.max_points,
+            doomed,
+            False,
+        )
+        (own, found), worst = search.result, search.worst
+    else:
+        own, worst = Sweeps(setting, setting.checked(params), budget, key, devices), None
+        found = own.run(params)
+    checks = own.setting.checks(params, own.smoothing.fitted.guess.mean)
+    total = own.estimate(found, checks)
+    total = search.judged(total, search.spent.sum()) if resources.tuned else total
+    faults = found.faults | own.smoothing.faults | checks.verdict()
+    return with_place(total, at_fault(faults, own.setting.name, worst))
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _compiled(
+    model: HiddenModel, num_paths: int, devices: Devices, params: Params, nodes: Nodes, key: Array
+) -> Estimate:
+    held = Problem(model, *jax.lax.stop_gradient((params, nodes)))
+    # The model may close over what is being differentiated, and the search cannot follow that.
+    search, traced = jax.closure_convert(lambda: modes.search(held))
+    state = search(*jax.lax.stop_gradient(traced))
+    moves = links(model, held.params, held.nodes, state.best.guess.mean)
+    checks = link_checks(model, params, held.nodes, moves, Rounded(True, False))
+    checks = checks._replace(flags=checks.flags | modes.faults(model, held.nodes, state))
+    found = replicated(Problem(model, params, nodes), state.best, num_paths, devices, key)
+    return found.estimate(checks)

@@ -1,0 +1,272 @@
+"""Independent replicates of `_latent.sweep`, their verdict, and their tuning from the host."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._estimators.bridges import MAX_RELATIVE_VARIANCE, Densities
+from jaxcis._estimators.log_sums import log_variance, sum_of_logs
+from jaxcis._latent import points, variational
+from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.points import Design
+from jaxcis._latent.setting import Setting, Smoothing, problem
+from jaxcis._latent.sweep import Health, Sweep, sweep
+from jaxcis._latent.variational import Fitted, Problem
+from jaxcis._methods.base import Layout
+from jaxcis._montecarlo.batching import Devices, in_batches, map_units
+from jaxcis._montecarlo.estimate import Estimate, with_flags
+from jaxcis._montecarlo.flags import Flag, flag_if
+from jaxcis._montecarlo.policy import Effort, Evidence, Limits
+from jaxcis._montecarlo.tally import count_points, tally
+from jaxcis._montecarlo.tuning import Tuned, tune
+from jaxcis._numerics import compiling, hardware
+from jaxcis._numerics.stages import staged
+from jaxcis._numerics.tracing import detached, namespace
+from jaxcis._sampling.weights import Weights
+
+# A node has this many points for each of `num_paths`, over all the replicates.
+POINTS_PER_PATH = 8
+# From so many paths on, a replicate has 64, 128 or 256 points rather than 32.
+_SIZES = (128, 1024, 8192)
+# The fewest effective points of a node, and the most variance of one of its bridges.
+_FEWEST, _ROUGHEST = 2.0, 8.0
+# More legs are tried if bridges are rougher than this, on average or anywhere.
+_ROUGH = (0.5, 4.0)
+# In the place of a layout.
+_STATES = "states"
+
+
+def layout_of(num_paths: int) -> Layout:
+    """Larger replicates mix better, but cost in proportion to the square of their size."""
+    size = 32 << int(np.searchsorted(_SIZES, num_paths, "right"))
+    return Layout(max(2, -(-POINTS_PER_PATH * num_paths // size)), size)
+
+
+class Replicates(NamedTuple):
+    """Each field has a first axis of replicates."""
+
+    log_scale: Any
+    factor: Any
+    health: Health
+    gradient: Any = None
+    """Of the logarithm of the estimate's size."""
+
+    @property
+    def densities(self) -> Densities:
+        """The likelihood, as one density."""
+        xp, health = namespace(self.factor), self.health
+        own = (self.log_scale, self.factor, 0 * health.points[:, 0], health.overruns.sum(1) == 0)
+        top = detached(self.log_scale).max(keepdims=True)
+        found = Densities.of(top, tally(Weights(*(x[None, :, None] for x in own)), top), 1)
+        # Each replicate is itself a mean over many paths, and its points are judged by `faults`.
+        diagnostics = found.summary.diagnostics._replace(
+            ess=xp.min(1 / health.square.mean(0), keepdims=True) * len(self.factor),
+            flags=found.summary.diagnostics.flags & np.int32(~Flag.FEW_PATHS),
+        )
+        total = count_points(health.points.reshape(1, -1))
+        return found._replace(summary=found.summary._replace(diagnostics=diagnostics, points=total))
+
+    @property
+    def lognormal_variance(self) -> Any:
+        """The relative variance that the scatter of the logarithms implies, which can be far more."""
+        xp = namespace(self.factor)
+        logs = detached(self.log_scale + xp.log(abs(self.factor)))
+        return xp.expm1(xp.minimum(logs.var(ddof=1), 30)) / len(logs)
+
+    @property
+    def faults(self) -> Any:
+        """The flags of each node."""
+        health, xp = self.health, namespace(self.factor)
+        broken = xp.cumsum(~xp.isfinite(health.square).all(0)) == 1
+        return (
+            flag_if(health.square.mean(0) > 1 / _FEWEST, Flag.FEW_PATHS)
+            | flag_if(health.roughness.mean(0) > _ROUGHEST, Flag.HEAVY_TAIL)
+            | flag_if(health.undefined.any(0) | broken, Flag.NONFINITE)
+        )
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Of each replicate in the mean."""
+        weights = self.factor * np.exp(self.log_scale - self.log_scale.max())
+        return weights / weights.sum()
+
+    def estimate(self, checks: ModelChecks) -> Estimate:
+        xp, found = namespace(self.factor), sum_of_logs(self.densities, checks)
+        scattered = flag_if(self.lognormal_variance > 2 * MAX_RELATIVE_VARIANCE, Flag.LOG_BIAS)
+        return with_flags(found, xp.bitwise_or.reduce(self.faults) | scattered)
+
+    def excess(self, tolerance: float) -> float:
+        """The variance of the log-likelihood, in units of what this standard error allows."""
+        variance = log_variance(self.densities)[0]
+        return max(variance / tolerance**2, self.lognormal_variance / min(2 * tolerance**2, 0.1))
+
+
+def one_replicate(
+    given: Problem, anchor: Fitted, follows: bool, size: int, key: Array, tilt: Any = 0.0
+) -> Sweep:
+    """On points that are placed by `anchor`, or by a chain that `follows` the parameters from it."""
+    design = Design.of(anchor.guess.mean, anchor.chain)
+    if follows:
+        mean, chain = variational.following(given._replace(params=given.tree, unpack=None), anchor)
+        design = design._replace(mean=mean, chain=chain)
+    return sweep(given.model, given.tree, given.nodes, design, size, key, tilt)
+
+
+def spread(
+    one: Callable[[Any, Array], Any], common: Any, count: int, cost: int, devices: Devices
+) -> Any:
+    """`one(common, number)` for so many replicates of `cost` paths each, within compiled code."""
+
+    def some(common: Any, ids: Array) -> Any:
+        each = functools.partial(one, common)
+        # Under `vmap` the bridges could not skip their idle steps, which costs a CPU more.
+        return jax.lax.map(each, ids) if hardware.is_cpu(devices) else jax.vmap(each)(ids)
+
+    return map_units(some, common, count, cost, devices)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweeps:
+    """A fixed set of random numbers on the host, with points that suit the chain `smoothing`."""
+
+    setting: Setting
+    smoothing: Smoothing
+    num_paths: int
+    key: Array
+    devices: Devices = None
+    with_states: bool = False
+    """Whether a `gradient` is the states with their smoothing weights and their forward ones."""
+
+    def run(self, params: Any, count: int | None = None) -> Replicates:
+        """The first `count` replicates, or all. If the setting has a layout, with gradients."""
+        own, (replicates, size), devices = self.setting, layout_of(self.num_paths), self.devices
+        anchor = self.smoothing.fitted._replace(scores=None)
+        model = own.model if devices else own.batched(params, len(own.nodes.t) * size)
+        code = (model, _STATES if self.with_states else own.layout, self._follows, size)
+
+        def run(ids: np.ndarray, _: int) -> Replicates:
+            arrays = (params, own.nodes, anchor, self.key, ids.astype(np.int32))
+            return _on_devices(*code, devices, *arrays) if devices else _alone(*code, *arrays)
+
+        return in_batches(run, count or replicates, len(devices or [0]), staged=not devices)
+
+    def estimate(self, found: Replicates, checks: ModelChecks) -> Estimate:
+        with np.errstate(all="ignore"):
+            total = found.estimate(checks._replace(flags=checks.flags | self.smoothing.faults))
+        return dataclasses.replace(total, method=self.setting.settings, num_paths=self.num_paths)
+
+    @functools.cached_property
+    def _follows(self) -> bool:
+        """A lattice is so accurate that moving it would not make a gradient any less noisy."""
+        own, fitted = self.setting, self.smoothing.fitted
+        if own.layout is None or own.model.hidden > 1:
+            return own.layout is not None
+        fixed, size = own.model.fixed(own.nodes), layout_of(self.num_paths).size
+        looseness = Design.of(fitted.guess.mean, fitted.chain).looseness
+        drawn = ~fixed.all(1) & ~points.on_lattice(own.nodes, fixed, looseness, size)
+        return bool(drawn.mean() > 0.02)
+
+
+def tuned(
+    first: Sweeps,
+    params: Any,
+    excess: Callable[[Sweeps, Replicates], float],
+    max_points: int,
+    doomed: bool,
+    keep_pilots: bool,
+) -> Tuned:
+    """Raise the legs and the paths of `first`. The result is the last `Sweeps` and their run.
+
+    To the tuner the whole series is one item, whose legs are a multiple of the first ones.
+    """
+    start = first.setting
+
+    @functools.cache
+    def on_legs(multiple: int) -> tuple[Setting, Smoothing]:
+        setting = dataclasses.replace(start, legs=start.legs * multiple)
+        return (start, first.smoothing) if multiple == 1 else (setting, setting.searched(params))
+
+    def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
+        own = (*on_legs(int(effort.legs[0])), -(-int(effort.paths[0]) // POINTS_PER_PATH))
+        sweeps = Sweeps(
+            *own, jax.random.fold_in(first.key, number), first.devices, first.with_states
+        )
+        found = sweeps.run(params)
+        summary, rough = found.densities.summary, found.health.roughness.mean(0)
+        flags = summary.diagnostics.flags | np.bitwise_or.reduce(found.faults)
+        wild = not (rough.mean() < _ROUGH[0] and rough.max() < _ROUGH[1])
+        evidence = Evidence.of(excess(sweeps, found), summary)
+        calm, wild = np.zeros(1), np.full(1, 16.0 * wild)
+        evidence = evidence._replace(cv2=wild, pareto_k=calm, negative_share=calm, flags=flags)
+        return evidence, (sweeps, found)
+
+    paths, rate = POINTS_PER_PATH * first.num_paths, start.model.method.settings.rate
+    limits = Limits(
+        max_points,
+        # The matrices take about as long again as the bridges.
+        2 * (rate + 1) * len(start.nodes.t),
+        granule=16,
+        fewest_paths=paths,
+        max_legs=1 if start.model.method.is_exact else 16,
+        pooled=True,
+        keep_pilots=keep_pilots,
+        pilot_paths=paths,
+    )
+    found = tune(run, Effort.even(1, 1, 1.0, paths), limits, doomed)
+    health = found.result[1].health
+    worst = np.nan_to_num(health.roughness.mean(0) + health.square.mean(0), nan=np.inf)
+    return dataclasses.replace(found, worst=int(np.argmax(worst)))
+
+
+def first_paths(setting: Setting) -> int:
+    """Where the tuner starts. On a lattice, two replicates of a long series are often plenty."""
+    return 8 if len(setting.nodes.t) > 500 and setting.model.hidden <= 1 else 32
+
+
+def _replicate(
+    model: HiddenModel, layout: Any, follows: bool, size: int, common: Any, number: Array
+) -> Replicates:
+    params, nodes, anchor, key = common
+
+    key = jax.random.fold_in(key, number)
+
+    def logarithm(params: Any, tilt: Any = 0.0) -> tuple[Array, Sweep]:
+        given = problem(model, None if layout is _STATES else layout, params, nodes)
+        found = one_replicate(given, anchor, follows, size, key, tilt)
+        return found.log_scale + jnp.log(jnp.abs(found.factor)), found
+
+    if layout is None:
+        return Replicates(*logarithm(params)[1][:3])
+    if layout is _STATES:
+        weights, found = jax.grad(logarithm, 1, has_aux=True)(
+            params, jnp.zeros((len(nodes.t), size))
+        )
+        return Replicates(*found[:3], (found.states, weights, found.forward))
+    gradient, found = jax.grad(lambda x: logarithm((x, params[1])), has_aux=True)(params[0])
+    return Replicates(*found[:3], gradient)
+
+
+@staged(4)
+def _alone(*arguments: Any) -> Replicates:
+    found = _replicate(*arguments[:4], arguments[4:-1], arguments[-1][0])  # type: ignore[call-arg]
+    return jax.tree.map(lambda x: x[None], found)
+
+
+@compiling.jit(5)
+def _on_devices(*arguments: Any) -> Replicates:
+    *code, devices, params, nodes, anchor, key, ids = arguments
+
+    def one(common: Any, place: Array) -> Replicates:
+        return _replicate(*code, common[:-1], common[-1][place])  # type: ignore[call-arg]
+
+    return spread(one, (params, nodes, anchor, key, ids), len(ids), 1, devices)

@@ -1,0 +1,110 @@
+"""The `Approximation` for hidden states: the lower bound of `_latent.variational`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._fitting import newton
+from jaxcis._fitting.newton import Evaluation
+from jaxcis._latent import variational
+from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.nodes import Nodes
+from jaxcis._latent.setting import Setting, problem
+from jaxcis._latent.variational import Fitted, Guess
+from jaxcis._model.parameters import ParameterLayout, ParameterSpace
+from jaxcis._numerics import threads
+
+# How far the chain's last step may move it, for a value and for a difference of gradients.
+_TOLERANCE, _FINE, _STEPS = 1e-8, 1e-12, 60
+# The step of those differences, in standard errors as the nodes' own scores would give them.
+_DIFFERENCE = 0.02
+# The data count as blind to a direction in which they have less than this share of that information.
+_BLIND = 1e-6
+
+
+class BoundLikelihood:
+    """At the bound's maximum over the chain, its gradient is that with the chain held fixed.
+
+    The `details` of an evaluation are that chain. The nodes' scores are correlated, so the outer
+    product comes from those of the one-step predictions, and only when it is asked for.
+    """
+
+    def __init__(self, setting: Setting, space: ParameterSpace, x: np.ndarray, at: Fitted) -> None:
+        self._setting, self._space = setting, space
+        self._best = self._latest = Evaluation.of(x, at.terms, at.scores, at)
+        self._local: tuple[Any, Any] = (None, None)
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        """The search for the chain starts from the nearer of the last point and the best one."""
+        known = (self._latest, self._best)
+        sizes = np.sqrt(np.sum(self._best.scores**2, 0))
+        near = min(known, key=lambda each: np.sum(((each.x - x) * sizes) ** 2))
+        found = self._improved(x, near.details.guess, _TOLERANCE)
+        point = Evaluation.of(np.array(x), found.terms, found.scores, found)
+        if point.value > -np.inf:
+            self._latest, self._best = point, max(self._best, point, key=lambda each: each.value)
+        return point._replace(spread=lambda: self._around(point)[1])
+
+    def information(self, point: Evaluation) -> np.ndarray:
+        return self._around(point if isinstance(point.details, Fitted) else self.evaluate(point.x))[
+            0
+        ]
+
+    @property
+    def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
+        own, guess = self._setting, self._best.details.guess
+        loss = _Loss(own.model, self._space.layout)
+        return jax.tree_util.Partial(loss, self._space.full, own.nodes, guess)
+
+    def _improved(self, x: np.ndarray, guess: Guess, tolerance: float) -> Fitted:
+        return self._setting.improved((x, self._space.full), guess, tolerance, _STEPS)
+
+    def _around(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+        """The observed information, and the outer product of the predictions' scores."""
+        if np.array_equal(point.x, self._local[0]):
+            return self._local[1]
+        point, count = point._replace(spread=None), len(point.x)
+
+        def one(x: np.ndarray) -> np.ndarray:
+            found = self._improved(x, point.details.guess, _FINE)
+            return np.append(
+                found.scores.sum(0), variational.predictive(self._setting.nodes, found)[0]
+            )
+
+        def at(points: np.ndarray) -> np.ndarray:
+            return np.array([*threads.side_by_side(functools.partial(one, x) for x in points)])
+
+        slopes = newton.differences(at, point, self._space, True, _DIFFERENCE)
+        observed, scores = -(slopes[:, :count] + slopes[:, :count].T) / 2, slopes[:, count:]
+        outer = point.outer
+        if np.isfinite(scores).all():
+            frame = newton.whitening(outer)[0]
+            strengths, axes = np.linalg.eigh(frame.T @ scores @ scores.T @ frame)
+            root = np.linalg.solve(
+                frame.T, axes * np.sqrt(np.where(strengths > _BLIND, strengths, 0))
+            )
+            outer = root @ root.T
+        self._local = (point.x, (observed, outer))
+        return observed, outer
+
+
+@dataclass(frozen=True)
+class _Loss:
+    model: HiddenModel
+    layout: ParameterLayout
+
+    def __call__(self, full: Array, nodes: Nodes, guess: Guess, x: Array) -> tuple[Array, Array]:
+        """Minus the mean term, and its gradient; infinite and flat where it fails."""
+        given, nowhere = problem(self.model, self.layout, (x, full), nodes), (0 * guess.mean,) * 2
+        found = variational.improve(given, guess, _TOLERANCE, _STEPS, nowhere)
+        value, slope = found.terms.mean(), found.scores.mean(0)
+        finite = jnp.isfinite(value + slope.sum())
+        return jnp.where(finite, -value, jnp.inf), jnp.where(finite, -slope, 0)

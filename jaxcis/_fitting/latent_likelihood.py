@@ -1,0 +1,278 @@
+"""The `Likelihood` of a model with hidden states."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._checks import inputs
+from jaxcis._checks.inspection import ModelChecks
+from jaxcis._common.text import counted
+from jaxcis._data.records import Records
+from jaxcis._estimators import latent, sweeps
+from jaxcis._estimators.sweeps import Replicates, Sweeps
+from jaxcis._fitting import newton
+from jaxcis._fitting.bound_likelihood import BoundLikelihood
+from jaxcis._fitting.likelihood import Draw, Refinement, suited_throughout
+from jaxcis._fitting.newton import Evaluation, Optimum
+from jaxcis._latent import modes, variational
+from jaxcis._latent.inputs import check_records
+from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.nodes import lay_out
+from jaxcis._latent.setting import Setting, Smoothing
+from jaxcis._latent.variational import Problem
+from jaxcis._methods.midpoint import MidpointMethod
+from jaxcis._model.parameters import ParameterSpace
+from jaxcis._model.process import Params, Process
+from jaxcis._model.state_space import StateSpace
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.estimate import Estimate
+from jaxcis._montecarlo.flags import Flag
+from jaxcis._montecarlo.precision import working_dtype
+from jaxcis._numerics.tracing import float64
+
+# The log-likelihood's own error falls to the first figure if this many paths in all buy it.
+_VALUE_ERRORS, _VALUE_PATHS = (0.02, 0.3), 1_000_000
+# From so many paths in all, the curvature and the way to the maximum use a quarter of them.
+_DEAR = 300_000
+# A start may be absurdly fast.
+_FIRST_LEGS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class LatentLikelihood:
+    model: StateSpace
+    data: Records
+    space: ParameterSpace
+    method: MidpointMethod
+    """Before any choice that depends on the estimates."""
+    setting: Setting
+    anchor: np.ndarray
+    smoothing: Smoothing
+    """The Gaussian chain at the parameters `anchor`."""
+    _latest: dict[str, Any] = field(default_factory=dict, init=False)
+
+    @classmethod
+    def of(cls, model: StateSpace, data: Records, init: Params, fixed: Any) -> LatentLikelihood:
+        """Check the data and the start. This must run under `float64()`."""
+        space = ParameterSpace.of(
+            _guess(model, data) if init is None else init, model.sde.constraints, fixed
+        )
+        found = cls.at(model, data, space, space.start, None)
+        if np.sum(~np.isnan(data.values)) <= len(space.names):
+            raise ValueError(
+                f"There are only {counted(data.num_observations, 'observation')}. A fit needs more "
+                "than it has parameters: use a longer series, or hold some parameters fixed."
+            )
+        if np.any(found.model_checks(space.start).flags & Flag.DERIVATIVE):
+            raise ValueError(explain(Flag.DERIVATIVE, Remedies(""))[0])
+        return found
+
+    @classmethod
+    def at(
+        cls, model: StateSpace, data: Records, space: ParameterSpace, x: np.ndarray, settings: Any
+    ) -> LatentLikelihood:
+        hidden = HiddenModel.of(model, space.tree(x), settings)
+        method = suited_throughout(
+            hidden.method,
+            space,
+            lambda method, params: dataclasses.replace(hidden, method=method).suited(
+                params, data.times[0]
+            ),
+        )
+        hidden = hidden.using(method)
+        check_records(hidden, data)
+        setting = Setting(hidden, data.take(data.essential()), method.settings.legs, space.layout)
+        if method.tunes_legs:
+            # Legs that are about right from the first spare a second compilation.
+            params = (x, space.full)
+            legs = setting.paced(params, setting.first_guess(params).plain.mean, method).legs
+            setting = (
+                setting if legs == 1 else dataclasses.replace(setting, legs=min(legs, _FIRST_LEGS))
+            )
+        found = setting.checked((x, space.full), "With the starting parameters, at")
+        return cls(model, data, space, method, setting, x, found)
+
+    @property
+    def process(self) -> Process:
+        return self.setting.model.process
+
+    @functools.cached_property
+    def approximation(self) -> BoundLikelihood:
+        return BoundLikelihood(self.setting, self.space, self.anchor, self.smoothing.fitted)
+
+    def near(self, x: np.ndarray) -> LatentLikelihood:
+        """The chain may have followed a poor mode on its way, so it is sought afresh too."""
+        params, here = (x, self.space.full), self.approximation.evaluate(x)
+        setting = self.setting.paced(params, here.details.guess.mean, self.method)
+        if setting.model == self.setting.model and 0.5 < setting.legs / self.setting.legs < 2:
+            setting = self.setting
+        found = setting.searched(params, here.details.guess if setting is self.setting else None)
+        if setting is self.setting and found.fitted.bound < here.value + 0.1:
+            self._latest.update(searched=(np.array(x), found))
+            return self
+        return self if found.fitted.bound == -np.inf else self._moved(setting, x, found)
+
+    def other_starts(self) -> list[np.ndarray]:
+        try:
+            guess = ParameterSpace.of(_guess(self.model, self.data), None)
+            named = dict(zip(guess.all_names, guess.full, strict=True))
+            return [np.array([named[name] for name in self.space.names])]
+        except (ValueError, KeyError):
+            return []
+
+    def refine(
+        self, optimum: Optimum, aim: float, key: Array, max_points: int, devices: Devices
+    ) -> Refinement:
+        x, variances = optimum.point.x, np.diag(optimum.covariance)
+        params, allowed = (x, self.space.full), aim**2 * np.where(variances > 0, variances, np.inf)
+        first = Sweeps(
+            self.setting, self.searched(x), sweeps.first_paths(self.setting), key, devices
+        )
+
+        def excess(own: Sweeps, found: Replicates) -> float:
+            paths = sweeps.POINTS_PER_PATH * own.num_paths * len(own.setting.nodes.t)
+            within_reach = np.sqrt(found.excess(1.0) * paths / _VALUE_PATHS)
+            noise = _mc_variance(found, optimum.covariance).sum(0) / allowed
+            return max(noise.max(), found.excess(np.clip(within_reach, *_VALUE_ERRORS)))
+
+        doomed = bool(self.model_checks(x).verdict_on_sum())
+        tuned = sweeps.tuned(first, params, excess, max_points, doomed, True)
+        own, found = tuned.result
+        same = own.setting is self.setting
+        surface = LatentSurface(
+            self if same else self._moved(own.setting, x, own.smoothing), own, x
+        )
+        return Refinement(surface, surface.evaluation(x, found), tuned)
+
+    def unbiased(self, method: Any, num_paths: int, devices: Devices) -> tuple[Draw, int]:
+        dtype, own = working_dtype(), self
+        if method is not None:
+            with float64():
+                own = self.at(self.model, self.data, self.space, self.anchor, method)
+        model, guess = own.setting.model, own.smoothing.fitted.guess
+        nodes = lay_out(model, own.setting.records, own.setting.counts, dtype)
+        guess = jax.tree.map(lambda x: x.astype(dtype), guess)
+
+        def draw(params: Params, key: Array) -> tuple[Array, Array]:
+            return _draw(
+                model, num_paths, devices, inputs.as_params(params, dtype), nodes, guess, key
+            )
+
+        return draw, 0
+
+    def searched(self, x: np.ndarray) -> Smoothing:
+        at, found = self._latest.get("searched", (self.anchor, self.smoothing))
+        if not np.array_equal(x, at):
+            guess = self.approximation.evaluate(x).details.guess
+            found = self.setting.searched((x, self.space.full), guess)
+            self._latest.update(searched=(np.array(x), found))
+        return found
+
+    def model_checks(self, x: np.ndarray) -> ModelChecks:
+        found = self.searched(x)
+        checks = self.setting.checks((x, self.space.full), found.fitted.guess.mean)
+        return checks._replace(flags=checks.flags | found.faults)
+
+    def name(self, term: int) -> str:
+        return self.setting.name(term)
+
+    def _moved(self, setting: Setting, x: np.ndarray, found: Smoothing) -> LatentLikelihood:
+        return dataclasses.replace(self, setting=setting, anchor=x, smoothing=found)
+
+
+@dataclass(frozen=True, eq=False)
+class LatentSurface:
+    """A `SampledSurface` that holds near `anchor`. The `details` of a point are its replicates."""
+
+    likelihood: LatentLikelihood
+    sweeps: Sweeps
+    anchor: np.ndarray
+    count: int | None = None
+    """The replicates that are used, if not all."""
+    _curvature: dict[str, Any] = field(default_factory=dict)
+
+    @functools.cached_property
+    def thinned(self) -> LatentSurface:
+        layout = sweeps.layout_of(self.sweeps.num_paths)
+        if (
+            self.count
+            or layout.replicates < 4
+            or layout.paths * len(self.sweeps.setting.nodes.t) < _DEAR
+        ):
+            return self
+        return dataclasses.replace(self, count=max(2, layout.replicates // 4))
+
+    def near(self, x: np.ndarray) -> LatentSurface:
+        fitted = self.likelihood.approximation.evaluate(x).details
+        own = dataclasses.replace(
+            self.sweeps, smoothing=self.sweeps.smoothing._replace(fitted=fitted)
+        )
+        return LatentSurface(self.likelihood, own, x)
+
+    def evaluate(self, x: np.ndarray) -> Evaluation:
+        return self.evaluation(x, self.sweeps.run((x, self.likelihood.space.full), self.count))
+
+    def evaluation(self, x: np.ndarray, found: Replicates) -> Evaluation:
+        score = (found.shares @ found.gradient)[None]
+        point = Evaluation.of(x, found.densities.logs, score, found)
+        return point._replace(spread=lambda: self._known(x)["outer"])
+
+    def information(self, point: Evaluation) -> np.ndarray:
+        known = self._known(point.x)
+        if "exact" not in known:
+            # The exact gradient is differenced as it stands, which costs a run for each parameter.
+            def gradients(points: np.ndarray) -> np.ndarray:
+                return np.array([self.thinned.evaluate(x).gradient for x in points])
+
+            known["exact"] = newton.information(gradients, point, self.likelihood.space, False)
+        return known["exact"]
+
+    def estimate(self, point: Evaluation) -> Estimate:
+        return self.sweeps.estimate(point.details, self.likelihood.model_checks(point.x))
+
+    def flags(self, point: Evaluation) -> np.ndarray:
+        return point.details.faults
+
+    def mc_variance(self, point: Evaluation, covariance: np.ndarray) -> np.ndarray:
+        return _mc_variance(point.details, covariance)
+
+    def _known(self, x: np.ndarray) -> dict[str, Any]:
+        """The curvature changes little within a tenth of a standard error."""
+        known = self._curvature
+        if not known or (x - known["at"]) @ known["outer"] @ (x - known["at"]) > 0.1**2:
+            known.clear()
+            known.update(at=x, outer=self.likelihood.approximation.evaluate(x).outer)
+        return known
+
+
+def _mc_variance(found: Replicates, covariance: np.ndarray) -> np.ndarray:
+    """Noise e in the score, which is a weighted mean, moves the maximum by covariance × e."""
+    shares = found.shares
+    errors = shares[:, None] * (found.gradient - shares @ found.gradient)
+    return (errors @ covariance) ** 2 * len(shares) / (len(shares) - 1)
+
+
+def _guess(model: StateSpace, data: Records) -> Params:
+    if model.guess is None:
+        raise ValueError("This model has no guess of its own. Give a start: init=params.")
+    return model.guess(*data.longest())
+
+
+@functools.partial(jax.jit, static_argnums=range(3))
+def _draw(
+    model: HiddenModel, num_paths: int, devices: Devices, params: Params, *arrays: Any
+) -> tuple[Array, Array]:
+    (nodes, guess, key), given = arrays, Problem(model, params, arrays[0])
+    held, nowhere = given._replace(params=jax.lax.stop_gradient(params)), (0 * guess.mean,) * 2
+    anchor = variational.improve(held, guess, modes.TOLERANCE, modes.STEPS, nowhere)
+    log_scale, summary, _ = latent.replicated(given, anchor, num_paths, devices, key).densities
+    return log_scale, jnp.where(summary.diagnostics.overruns > 0, np.nan, summary.mean)

@@ -1,0 +1,1 @@
+"""Hidden states: the chain of unknown states, a Gaussian close to its law, and sums over it."""

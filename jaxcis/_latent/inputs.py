@@ -1,0 +1,90 @@
+"""From what users pass to a model with hidden states and its rows, refusing what cannot be."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcis._checks.inputs import check_support
+from jaxcis._common.arguments import as_numbers
+from jaxcis._common.text import counted
+from jaxcis._data.observations import Rows, as_data
+from jaxcis._data.records import Records, as_records
+from jaxcis._latent.model import HiddenModel
+from jaxcis._model.sde import SDE, inputs_of
+from jaxcis._model.state_space import Exact, StateSpace
+from jaxcis._numerics.tracing import is_concrete
+
+
+def has_chain(model: Any) -> bool:
+    """Covariates and doses can change between observations, where the state is then hidden."""
+    return isinstance(model, StateSpace) or (isinstance(model, SDE) and any(inputs_of(model)))
+
+
+def posed(model: Any, times: Any, values: Any) -> tuple[StateSpace, Records]:
+    """A plain `SDE` is taken as observed exactly, given the first observation of each series."""
+    hidden = isinstance(model, StateSpace)
+    inputs = inputs_of(model.sde if hidden else model)
+    if is_concrete((times, values)):
+        records = as_records(as_data(times, values), inputs)
+    elif inputs.columns:
+        raise ValueError("Data with covariates or doses cannot be traced. Close over them instead.")
+    else:
+        records = _traced(times, values)
+    if hidden:
+        return model, records
+    if is_concrete(records.values):
+        seen = np.cumsum(records.observed)
+        earlier = (seen - records.observed)[records.first][np.cumsum(records.first) - 1]
+        records = records.take(np.flatnonzero(seen > earlier))
+    return observed_in_full(model, records.values.shape[1]), records
+
+
+@functools.lru_cache(maxsize=256)
+def observed_in_full(sde: SDE, dim: int) -> StateSpace:
+    def guess(times: np.ndarray, values: np.ndarray) -> Any:
+        assert sde.guess
+        whole = ~np.isnan(values).any(1)
+        return sde.guess(values[whole][:-1], values[whole][1:], np.diff(times[whole]))
+
+    entries = (lambda t, x, p: [*map(Exact, range(dim))], lambda p: [None] * dim)
+    return StateSpace(sde, *entries, guess=guess if sde.guess else None)
+
+
+def check_records(model: HiddenModel, records: Records) -> None:
+    columns = records.values.shape[1]
+    if columns != len(model.exact):
+        raise ValueError(
+            f"observe returns entries for {counted(len(model.exact), 'column')}, but the data have "
+            f"{counted(columns, 'column')}. Give it one entry for each column, or choose the columns."
+        )
+    if not is_concrete(records.values):
+        return
+    states = np.tile(model.from_chain(np.zeros(model.dim), np), (len(records.values), 1))
+    for column, k in zip(records.values.T, model.exact, strict=True):
+        if k is not None:
+            states[:, k] = np.where(np.isnan(column), states[:, k], column)
+    # A series may start on a boundary, which it leaves by its drift or by a dose.
+    later = np.flatnonzero(~records.first)
+    inside = dataclasses.replace(model.process, boundaries=())
+    check_support(
+        inside, states[later], lambda i: f"The observation at {records.rows.name(later[i])}"
+    )
+
+
+def _traced(times: Any, values: Any) -> Records:
+    times, values = as_numbers(times, "times"), as_numbers(values, "values")
+    values = values[:, None] if values.ndim == 1 else values
+    if values.ndim != 2 or not len(values) or times.shape not in ((), values.shape[:1]):
+        raise ValueError(
+            "Traced data must be one series: times of shape (n,) and values of shape (n,) or "
+            f"(n, columns); got {times.shape} and {values.shape}."
+        )
+    index, xp = np.arange(len(values)), np if is_concrete(times) else jnp
+    gaps = times * (index > 0) if times.ndim == 0 else xp.diff(times, prepend=times[:1])
+    times, nothing = times * index if times.ndim == 0 else times, np.zeros((len(index), 0))
+    return Records(times, gaps, values, nothing, nothing, 0 * index, Rows(None, 0 * index, index))

@@ -1,0 +1,184 @@
+"""Find the best Gaussian chain from several starts, and notice where another is nearly as good.
+
+Points are placed around one chain. If the hidden path could well be somewhere else, as when only
+the square of the state is observed, the likelihood would come out too low with no sign of it in the
+weights. So the search is repeated from other paths. Wherever one of those ends apart from the best,
+the better stretch is kept, and a close rival is flagged.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._latent import variational
+from jaxcis._latent.model import FLAT, LAW, NUMBER, HiddenModel, draws_of
+from jaxcis._latent.nodes import Nodes
+from jaxcis._latent.variational import Fitted, Guess, Problem, select
+from jaxcis._montecarlo.flags import Flag, flag_if
+from jaxcis._numerics import linalg, meshes
+from jaxcis._numerics.tracing import namespace
+
+# The first search, those from other paths, and the last.
+ROUNDS = 5
+TOLERANCE, STEPS = 1e-4, 200
+_RIVAL_TOLERANCE, _RIVAL_STEPS = 1e-2, 40
+# In standard deviations: where two paths count as the same, and from where the points miss a rival.
+_TOGETHER, _APART = 0.3, 4.0
+# A rival counts if it has at least this log of the best one's probability.
+_RIVAL = -7.0
+
+
+class Search(NamedTuple):
+    best: Fitted
+    rival: Array
+    """The nodes at which a rival is furthest from the best chain."""
+    centre: Array
+    width: Array
+    """Where each coordinate is likely to be, and how roughly, before any data."""
+    plain: Guess
+    """The first guess."""
+
+
+def search(problem: Problem) -> Search:
+    def one(state: Search, number: Array) -> tuple[Search, None]:
+        found = variational.improve(problem, *next_start(state, number))
+        return merged(problem.nodes, state, found, number), None
+
+    return meshes.scan(one, begin(problem), jnp.arange(ROUNDS))[0]
+
+
+def begin(problem: Problem) -> Search:
+    """Each coordinate starts at its prior's centre, or at the column that explains the data best."""
+    (model, _, nodes, _), params, known = problem, problem.tree, problem.known()
+    centre, width = _prior(problem)
+    # A number on a boundary has no logarithm.
+    exact = model.to_chain(known[1])
+    path = _held(exact, known[0] & jnp.isfinite(exact), nodes, centre)
+    columns = _held(nodes.y, nodes.seen, nodes, nodes.y)
+
+    def merit(path: Array) -> Array:
+        x = model.state(known, path)
+        logs = jax.vmap(functools.partial(model.log_observed, params))(nodes, x)
+        return jnp.sum(jnp.where(jnp.isfinite(logs), jnp.maximum(logs, -1e6), -1e6))
+
+    for k, interval in enumerate(model.intervals if None in model.exact else ()):
+        free = interval.to_free(columns)
+        finite = jnp.isfinite(free)
+        # A count of zero is put a little below the least of the others.
+        ends = (
+            jnp.min(free, 0, where=finite, initial=np.inf),
+            jnp.max(free, 0, where=finite, initial=-np.inf),
+        )
+        free = jnp.where(finite, free, jnp.where(columns <= interval.low, ends[0] - 1, ends[1] + 1))
+        options = jnp.concatenate([path[None, :, k], jnp.nan_to_num(free.T, posinf=0, neginf=0)])
+        merits = jax.vmap(lambda each, k=k, path=path: merit(path.at[:, k].set(each)))(options)
+        path = path.at[:, k].set(options[jnp.argmax(merits)])
+
+    def noise(node: Nodes, x: Array, u: Array) -> Array:
+        cov = model.process.user_cov(node.t, x, model.on_link(params, node))
+        return linalg.diagonal(cov) * node.gap * jnp.exp(-2 * model.log_stretch(u))
+
+    variance = jax.vmap(noise)(nodes, model.from_chain(path), path)
+    variance = jnp.where((variance > 0) & (variance < np.inf), variance, 1)
+    bounded = np.array([each.is_bounded for each in model.intervals])
+    variance = jnp.where(bounded, jnp.minimum(variance, 1), variance)
+    precision = jnp.where(known[0], 1, 4 / variance)[:, None] * np.eye(model.dim, dtype=path.dtype)
+    width = jnp.where(width > 0, width, 2 * jnp.sqrt(variance.mean(0)))
+    link = jnp.zeros((len(path), 2 * model.dim, 2 * model.dim), path.dtype)
+    plain = Guess(jnp.where(known[0], 0, path), link, precision)
+    width = jnp.where(known[0], 0, jnp.where(bounded, jnp.minimum(width, 1.5), width))
+    return Search(
+        variational.unevaluated(problem, plain), ~nodes.first & False, centre, width, plain
+    )
+
+
+def next_start(state: Search, number: Any) -> tuple[Guess, Array, Array, Any]:
+    """The arguments of `variational.improve` for one of the `ROUNDS`."""
+    best, centre, free = state.best, state.centre, state.width > 0
+    mean, rival = best.guess.mean, (number > 0) & (number < ROUNDS - 1)
+    typical = jnp.sqrt(jnp.mean(mean**2, 0))
+    reach = jnp.minimum(
+        jnp.sqrt(jnp.mean((mean - centre) ** 2, 0)) + state.width, typical + state.width
+    )
+    others = [state.plain.mean, 2 * centre - mean, centre + reach, centre - reach]
+    path = jnp.where(free, jnp.stack(jnp.broadcast_arrays(*others, mean))[number], 0)
+    guess = select(number == ROUNDS - 1, best.guess, state.plain._replace(mean=path))
+    goal = (mean, jnp.where(rival & (best.bound > -jnp.inf), best.chain.sd, 0))
+    limits = jnp.where(rival, _RIVAL_TOLERANCE, TOLERANCE), jnp.where(rival, _RIVAL_STEPS, STEPS)
+    return guess, limits[0].astype(mean.dtype), limits[1].astype(np.int32), goal
+
+
+def merged(nodes: Nodes, state: Search, found: Fitted, number: Any) -> Search:
+    """`state` with the stretches in which `found` is better."""
+    best, count = state.best, len(nodes.t)
+    far = jnp.max(jnp.abs(found.guess.mean - best.guess.mean) / best.chain.sd, 1)
+    far = jnp.nan_to_num(far, nan=jnp.inf)
+    apart = far > _TOGETHER
+    # The link after a stretch belongs to it too.
+    inside = apart | (jnp.roll(apart, 1) & ~nodes.first)
+    stretch = jnp.cumsum(nodes.first | (inside != jnp.roll(inside, 1)), dtype=np.int32) - 1
+
+    def total(x: Array) -> Array:
+        return jax.ops.segment_sum(x, stretch, count, indices_are_sorted=True)[stretch]
+
+    terms = (jnp.where(jnp.isfinite(each.terms), each.terms, -1e20) for each in (found, best))
+    rise = total(next(terms) - next(terms))
+    peak = jax.ops.segment_max(far, stretch, count, indices_are_sorted=True)[stretch]
+    # A search that was cut short is on a slope, and not at a mode.
+    settled = (total(found.movement) < 0.1) & (total(best.movement) < 0.1)
+    contest = inside & (peak > _APART) & settled & (best.bound > -jnp.inf)
+    whole = (number == 0) | ((number == ROUNDS - 1) & (found.bound > -jnp.inf))
+    better = whole | (inside & (rise > 0.1) & (found.bound > -jnp.inf))
+    rival = state.rival & ~(contest & (rise > -_RIVAL))
+    rival |= ~whole & contest & (jnp.abs(rise) < -_RIVAL) & (far == peak)
+    return state._replace(best=select(better, found, best), rival=rival)
+
+
+def faults(model: HiddenModel, nodes: Nodes, state: Search) -> Any:
+    """The flags of each node, on the host or in compiled code."""
+    xp, scale = namespace(state.best.terms), state.plain.node.diagonal(axis1=1, axis2=2)
+    # With nothing to make a law of a flat prior, its variance grows until rounding stops it.
+    vague = state.best.chain.sd**2 * scale > np.finfo(scale.dtype).eps ** -0.7
+    vague &= (np.array(model.starts) == FLAT) & nodes.first[:, None]
+    return (
+        flag_if(state.rival, Flag.MODES)
+        | flag_if(~xp.isfinite(state.best.terms), Flag.IMPOSSIBLE)
+        | flag_if(vague.any(1), Flag.UNINFORMED)
+    )
+
+
+def _prior(problem: Problem) -> tuple[Array, Array]:
+    """For each node, the median and the spread of its series' initial law; 0 where there is none."""
+    model, nodes = problem.model, problem.nodes
+    entries, dtype = model.first_laws(problem.tree, nodes.take(0)), nodes.t.dtype
+    found = []
+    for kind, entry, interval in zip(model.starts, entries, model.intervals, strict=True):
+        levels = jnp.zeros(3, dtype)
+        if kind == NUMBER:
+            levels += interval.to_free(jnp.ravel(entry).astype(dtype))
+        elif kind == LAW:
+            draws = draws_of(entry, jax.random.key(0), 33).astype(dtype)
+            levels = jnp.nanquantile(interval.to_free(draws), np.array([0.16, 0.5, 0.84], dtype))
+        found.append(
+            jnp.nan_to_num(jnp.stack([levels[1], (levels[2] - levels[0]) / 2]), posinf=0, neginf=0)
+        )
+    centre, width = jnp.stack(found, 1)
+    return centre, width
+
+
+def _held(values: Array, present: Array, nodes: Nodes, otherwise: Array) -> Array:
+    """Each column's last value that is `present` in its series, or else its next one."""
+    index, count = np.arange(len(values), dtype=np.int32)[:, None], len(values)
+    last = jax.lax.cummax(jnp.where(present, index, -1))
+    following = jax.lax.cummin(jnp.where(present, index, count), reverse=True)
+    for source in (following, last):
+        place = jnp.clip(source, 0, count - 1)
+        valid = (source == place) & (nodes.series[place] == nodes.series[:, None])
+        otherwise = jnp.where(valid, jnp.take_along_axis(values, place, 0), otherwise)
+    return otherwise

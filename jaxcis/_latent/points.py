@@ -1,0 +1,178 @@
+"""Where the hidden state is tried at each node, and between which points bridges are run.
+
+Each point has a *volume*, such that the sum over the points of volume × f is an unbiased estimate of
+the integral of f. There are two ways to place them.
+
+- A node with a single unknown coordinate gets a *lattice*, shifted at random and stretched towards
+  its ends so that it covers the whole line. This is the trapezoidal rule, whose error for a smooth
+  f falls faster than any power of the spacing.
+- Otherwise, or if the link to the node is too tight for a lattice to resolve, each point is drawn
+  from the Gaussian chain given the point of the same number at the node before. Its volume follows
+  from the mixture over all those (the balance heuristic of Veach and Guibas, 1995). For a linear
+  Gaussian model the estimate then has no variance at all.
+
+No choice here is both discrete and dependent on the parameters, so estimates are smooth in them.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._latent.gaussian import Chain, lower_inverse
+from jaxcis._latent.nodes import Nodes, previous
+from jaxcis._numerics import linalg, meshes, random_numbers
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.random_numbers import Stream
+
+# A lattice's place v in (-1, 1) is the point a v + b atanh(v), in standard deviations.
+_EVEN, _TAILS = 2.6, 1.5
+# A lattice serves if the sd of a node given the one before is at least so many of its spacings.
+_RESOLVED = 0.9
+# Shared among the coordinates of a draw.
+_FATTENING = 0.01
+
+
+class Design(NamedTuple):
+    """A Gaussian chain that places the points."""
+
+    mean: Array
+    chain: Chain
+    looseness: Array
+    """At each node, the least ratio of a coordinate's sd given the node before to its own sd."""
+
+    @classmethod
+    def of(cls, mean: Array, chain: Chain) -> Design:
+        return cls(mean, chain, (chain.root.diagonal(axis1=1, axis2=2) / chain.sd).min(1))
+
+
+class Points(NamedTuple):
+    """With the axes (nodes, points)."""
+
+    offset: Array
+    """From the mean."""
+    log_volume: Array
+    """Of a lattice's point; for any other, minus the log-density of its own draw."""
+    lattice: Array
+    """(nodes,)."""
+    white: Array
+    """`offset` in units of the noise."""
+    noise: Array
+    """The part of `white` that was drawn at this node."""
+
+
+class Pairs(NamedTuple):
+    """With the axes (nodes, bridges): from a point of the node before to one of this node."""
+
+    start: Array
+    end: Array
+    log_weight: Array
+    """With which the sum over these pairs estimates that over all."""
+
+
+def place(design: Design, nodes: Nodes, fixed: Array, stream: Stream, single: bool) -> Points:
+    """`single` says that a node may have just one coordinate that is not `fixed`."""
+    (mean, chain, looseness), size = design, stream.index.shape[1]
+    dim, dtype, free, gain, root = mean.shape[1], mean.dtype, ~fixed, chain.gain, chain.root
+
+    def drawn(normal: Array, root: Array, free: Array) -> tuple[Array, Array, Array]:
+        parts = [random_numbers.fatten(each[None], _FATTENING / dim**0.5) for each in normal]
+        noise = jnp.where(free, jnp.concatenate([each[0] for each in parts]), 0)
+        logs = jnp.stack([each[1] for each in parts]) - jnp.log(linalg.diagonal(root))
+        return noise, linalg.times(root, noise), -jnp.sum(jnp.where(free, logs, 0))
+
+    normal = random_numbers.normals(stream, 2, dim, dtype)
+    noise, fresh, log_volume = lanewise(drawn, 2)(normal, root[:, None], free[:, None])
+    lattice = jnp.zeros(len(mean), bool)
+    if single:
+        lattice = on_lattice(nodes, fixed, looseness, size)
+        first = Stream(*(each[:, :1] for each in stream))
+        standard, log_cell = _lattice(size, *random_numbers.uniform(first, 0, dtype))
+        spread = jnp.where(free, chain.sd, 0)
+        fresh = jnp.where(lattice[:, None, None], standard[..., None] * spread[:, None], fresh)
+        log_cell += jnp.sum(jnp.where(free, jnp.log(chain.sd), 0), 1, keepdims=True)
+        log_volume = jnp.where(lattice[:, None], log_cell, log_volume)
+        gain = jnp.where(lattice[:, None, None], 0, gain)
+
+    def follow(before: Array, row: Any) -> tuple[Array, Array]:
+        return (row[1] + jnp.sum(row[0][..., None] * before, 1),) * 2
+
+    offset = meshes.scan(follow, 0 * fresh[0].T, (gain, fresh.mT))[1].mT
+    whiten = lanewise(lambda root, x: linalg.times(lower_inverse(root), x), 2)
+    return Points(offset, log_volume, lattice, whiten(root[:, None], offset), noise)
+
+
+def on_lattice(nodes: Nodes, fixed: Array, looseness: Array, size: int) -> Array:
+    """The nodes that get a lattice. Beside a node with several unknowns it would gain nothing."""
+    unknowns = jnp.sum(~fixed, 1)
+    later = jnp.where(nodes.last, 0, jnp.roll(unknowns, -1))
+    alone = (unknowns == 1) & (previous(nodes, unknowns) <= 1) & (later <= 1)
+    return alone & (looseness > _RESOLVED * _spacing(size))
+
+
+def log_shares(white: Array, noise: Array) -> Array:
+    """How much each drawn point's own parent has in the mixture over all parents."""
+
+    def likeness(white: Array, noise: Array, other: Array, its_noise: Array) -> Array:
+        return jnp.exp(jnp.sum(noise**2 - (white - other + its_noise) ** 2) / 2)
+
+    own, others = ([x[:, :, None] for x in (white, noise)], [x[:, None] for x in (white, noise)])
+    return -jnp.log(lanewise(likeness, 3)(*own, *others).sum(2))
+
+
+def pair_up(points: Points, nodes: Nodes, stream: Stream) -> Pairs:
+    """A drawn point is paired with its parent. On a lattice the likeliest pairs are sampled."""
+    size, dtype = stream.index.shape[1], points.offset.dtype
+    chances = _pair_chances(size)
+    # One search serves both tables: the second one's cumulative chances go on from one to two.
+    totals = np.cumsum(chances).astype(dtype)
+    table = previous(nodes, points.lattice).astype(np.int32)[:, None]
+    place = jnp.searchsorted(totals, table + random_numbers.uniform(stream, 1, dtype)[0])
+    place = jnp.clip(place, table * size**2, (table + 1) * size**2 - 1)
+    end, start = jnp.divmod(place % size**2, size)
+    log_weight = jnp.asarray(-np.log(size * chances.ravel()), dtype)[place]
+    own, lattice = np.arange(size, dtype=np.int32), points.lattice[:, None]
+    return Pairs(
+        *(jnp.where(lattice, a, b) for a, b in ((start, own), (end, own), (log_weight, 0)))
+    )
+
+
+def _reach(size: int) -> float:
+    """More points make a lattice wider as well as finer."""
+    return (size / 16) ** 0.25
+
+
+def _spacing(size: int) -> float:
+    return 2 * _reach(size) * (_EVEN + _TAILS) / size
+
+
+def _lattice(size: int, shift: Any, rest: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    """The points, and the logarithms of their cells. `rest` is one less the `shift`."""
+    index = np.arange(size, dtype=shift.dtype)
+    below, above = 2 * (index + shift) / size, 2 * (index[::-1] + rest) / size
+    standard = _EVEN * (below - above) / 2 + _TAILS * xp.log(below / above) / 2
+    cell = (_EVEN + _TAILS / (below * above)) * 2 / size
+    return _reach(size) * standard, xp.log(_reach(size) * cell)
+
+
+@functools.cache
+def _pair_chances(size: int) -> np.ndarray:
+    """(2, end, start): after any other node, and after a lattice.
+
+    The second is a mixture over the correlations that a lattice of this size can resolve.
+    """
+    half = np.full((), 0.5)
+    x, log_cell = _lattice(size, half, half, np)
+    ends = np.exp(log_cell - x * x / 2 / 1.2**2)
+    ends = ends / ends.sum() + 1e-3 / size
+    sds = np.geomspace(1.5 * _RESOLVED * _spacing(size), 1.1, 3)[:, None, None]
+    steps = (x - np.sqrt(np.maximum(1 - sds**2, 0.1)) * x[:, None]) / sds
+    starts = np.exp(log_cell - steps**2 / 2) / (sds * math.sqrt(2 * math.pi))
+    starts = starts.mean(0) + 1e-2 / size
+    found = ends[:, None] * np.stack([np.ones_like(starts), starts])
+    return found / found.sum((1, 2), keepdims=True)

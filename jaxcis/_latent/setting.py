@@ -1,0 +1,252 @@
+"""A model with its data and its nodes, as the host works with them, always in float64."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._checks.inspection import ModelChecks, inspect
+from jaxcis._checks.preparation import naming_model_errors
+from jaxcis._checks.rounding import Rounded
+from jaxcis._data.records import Records
+from jaxcis._latent import modes, variational
+from jaxcis._latent.model import NUMBER, HiddenModel
+from jaxcis._latent.nodes import Nodes, lay_out, legs_of, owners, previous
+from jaxcis._latent.variational import Fitted, Guess, Problem
+from jaxcis._methods.midpoint import MidpointMethod
+from jaxcis._model.covariates import Driven
+from jaxcis._model.parameters import ParameterLayout
+from jaxcis._model.process import Params
+from jaxcis._montecarlo.advice import Remedies, explain
+from jaxcis._montecarlo.flags import BAD_INPUT, Flag
+from jaxcis._numerics import compiling, hardware
+from jaxcis._numerics.stages import staged
+from jaxcis._numerics.tracing import namespace
+from jaxcis._sampling.bridge import Batch, has_few
+from jaxcis._sampling.transitions import Transition
+
+# A leg should last at most so many of the model's time scales.
+_LONGEST_LEG = 1.5
+_MOST_LEGS = 64
+# Each call of a shared program is written out in its caller.
+_MOST_CALLS = 64
+
+
+class Smoothing(NamedTuple):
+    """The Gaussian chain at some parameters."""
+
+    fitted: Fitted
+    faults: np.ndarray
+    """The flags of each node."""
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """With a `layout`, parameters are a pair (moving, all) of vectors, and scores are found too."""
+
+    model: HiddenModel
+    records: Records
+    legs: int
+    """Those of the longest interval."""
+    layout: ParameterLayout | None = None
+    longest: float | None = None
+    """The interval that counts as the longest, if it is not the one in `records`."""
+
+    @functools.cached_property
+    def counts(self) -> np.ndarray:
+        """The legs on the way to each row."""
+        return legs_of(self.records, self.legs, self.longest)
+
+    @functools.cached_property
+    def nodes(self) -> Nodes:
+        return lay_out(self.model, self.records, self.counts, np.float64)
+
+    @property
+    def settings(self) -> Any:
+        """What makes the same nodes under `jit`."""
+        return dataclasses.replace(self.model.method.settings, legs=self.legs)
+
+    def name(self, node: int) -> str:
+        return self.records.rows.name(owners(self.counts)[node])
+
+    def tree(self, params: Any) -> Params:
+        return params if self.layout is None else self.layout(*params)
+
+    def batched(self, params: Any, paths: int) -> HiddenModel:
+        """The model, by way of the shared programs for bridges if they suit so many `paths`."""
+        model, batch = self.model, Batch(hardware.batch_size(paths), self.layout is not None)
+        few = has_few(model.on_link(self.tree(params), self.nodes.take(0)))
+        if not (few and model.method.shares_program) or paths > _MOST_CALLS * batch.paths:
+            return model
+        return dataclasses.replace(model, method=dataclasses.replace(model.method, batch=batch))
+
+    def improved(self, params: Any, guess: Guess, tolerance: float, steps: int) -> Fitted:
+        nowhere = (np.zeros(guess.mean.shape),) * 2
+        limits = (np.float64(tolerance), np.int32(steps), nowhere)
+        return jax.device_get(_improve(self.model, self.layout, params, self.nodes, guess, *limits))
+
+    def first_guess(self, params: Any) -> modes.Search:
+        with naming_model_errors((self.model.dim,)):
+            return _begin(self.model, self.layout, params, self.nodes)
+
+    def searched(self, params: Any, guess: Guess | None = None) -> Smoothing:
+        """`modes.search` by way of the program of `improved`. It may start from a `guess`."""
+        state, own = self.first_guess(params), (self.model, self.layout, params, self.nodes)
+        for number in np.arange(modes.ROUNDS, dtype=np.int32):
+            start, *limits = _next_start(state, number)
+            found = _improve(*own, guess if guess and not number else start, *limits)
+            state = _merged(self.nodes, state, found, number)
+        state = jax.device_get(state)
+        return Smoothing(state.best, modes.faults(self.model, self.nodes, state))
+
+    def checked(self, params: Any, when: str = "At") -> Smoothing:
+        """`searched`, with an error for whatever is bad input. `when` begins its message."""
+        self._check_numbers(params)
+        found = self.searched(params)
+        lost = found.faults & BAD_INPUT
+        if lost.any():
+            # A model that fails makes every observation look impossible.
+            guess = self.first_guess(params).plain
+            self._refuse(self.checks(params, guess.mean).flags & BAD_INPUT, when)
+        if np.any(vague := lost & Flag.UNINFORMED):
+            node = int(np.argmax(vague))
+            scaled = found.fitted.chain.sd[node] ** 2 * np.diag(guess.node[node])
+            cause = explain(Flag.UNINFORMED, Remedies(""))[0]
+            raise ValueError(f"Coordinate {np.argmax(scaled)}, from {self.name(node)}: {cause}")
+        self._refuse(lost, when)
+        return found
+
+    def checks(self, params: Any, mean: np.ndarray) -> ModelChecks:
+        """What no weight reveals, on the links of the path `mean`."""
+        moves = jax.device_get(_links(self.model, self.tree(params), self.nodes, mean))
+        return link_checks(self.model, self.tree(params), self.nodes, moves, Rounded(False, False))
+
+    def paced(self, params: Any, mean: np.ndarray, method: MidpointMethod) -> Setting:
+        """With the kernel and the legs that suit the path `mean`. `method` is the user's own."""
+        tree, later = self.tree(params), np.flatnonzero(~self.nodes.first)
+        if not len(later) or method.is_exact:
+            return self
+        moves = jax.device_get(_links(self.model, tree, self.nodes, mean)).take(later)
+        found = [
+            method.paced(each, moves, False) for each in _extremes(self.model, tree, self.nodes)
+        ]
+        if len({each.process for each, _ in found}) == 1:
+            method = found[0][0]
+        legs = self.legs
+        if method.tunes_legs:
+            # The legs follow the intervals' lengths, so the fastest rate counts, but for a few.
+            rates = np.nan_to_num(np.max([each for _, each in found], 0) / moves.duration, posinf=0)
+            pace = np.quantile(rates, 0.95) * (self.longest or self.records.gaps.max())
+            legs = int(np.clip(np.ceil(pace / _LONGEST_LEG), 1, _MOST_LEGS * self.spread))
+        model = self.model.using(method)
+        same = (model, legs) == (self.model, self.legs)
+        return self if same else dataclasses.replace(self, model=model, legs=legs)
+
+    @property
+    def spread(self) -> float:
+        """The longest interval over the mean one."""
+        gaps = self.records.gaps[~self.records.first]
+        return float((self.longest or gaps.max()) / gaps.mean())
+
+    def _refuse(self, flags: np.ndarray, when: str) -> None:
+        for node in np.flatnonzero(flags)[:1]:
+            cause = explain(flags[node], Remedies("").given(self.model.process))[0]
+            raise ValueError(f"{when} {self.name(node)}: {cause}")
+
+    def _check_numbers(self, params: Any) -> None:
+        """A first state that is given twice must be the same."""
+        model, nodes = self.model, self.nodes
+        for column, k in enumerate(model.exact):
+            if k is not None and model.starts[k] == NUMBER:
+                for node in np.flatnonzero(nodes.first & nodes.seen[:, column]):
+                    given = float(
+                        np.squeeze(model.first_laws(self.tree(params), nodes.take(node))[k])
+                    )
+                    if not np.isclose(given, seen := nodes.y[node, column], 1e-6, 0):
+                        raise ValueError(
+                            f"initial puts coordinate {k} at {given:g}, but it is observed as "
+                            f"{seen:g} at {self.name(node)}. Give None, to condition on that value."
+                        )
+
+
+def problem(
+    model: HiddenModel, layout: ParameterLayout | None, params: Any, nodes: Nodes
+) -> Problem:
+    if layout is None:
+        return Problem(model, params, nodes)
+    return Problem(model, params[0], nodes, lambda vector: layout(vector, params[1]))
+
+
+def links(model: HiddenModel, params: Params, nodes: Nodes, mean: Array) -> Transition:
+    """Those of a path. The first node of a series, which has none, stays where it is."""
+    x = model.state(Problem(model, params, nodes).known(), mean)
+    end = jnp.where(nodes.first[:, None], model.inside(x), x)
+    start = jnp.where(nodes.first[:, None], end, previous(nodes, x) + nodes.dose)
+    return Transition(
+        jnp.where(nodes.first, nodes.t, nodes.t - nodes.gap), nodes.gap, start, end, end - start
+    )
+
+
+def link_checks(
+    model: HiddenModel, params: Params, nodes: Nodes, moves: Transition, rounded: Rounded
+) -> ModelChecks:
+    """An absorbed state is no point of the chain, so the end of a series must not be near one."""
+    process, xp = model.process, namespace(moves.t)
+
+    def worst(process: Any) -> ModelChecks:
+        found = [
+            inspect(process, True, each, moves, rounded) for each in _extremes(model, params, nodes)
+        ]
+        flags, risk, rounding = (xp.stack(each) for each in zip(*found, strict=True))
+        return ModelChecks(
+            xp.bitwise_or.reduce(flags), xp.where(nodes.first, 0, risk.max(0)), rounding.max(0)
+        )
+
+    found = worst(process)
+    if process.absorbing and model.hidden:
+        risk = worst(dataclasses.replace(process, boundaries=())).boundary_risk
+        found = found._replace(boundary_risk=xp.where(_may_rest(model, params, nodes), risk, 0))
+    return found
+
+
+def _may_rest(model: HiddenModel, params: Params, nodes: Nodes) -> Any:
+    """The nodes from which on every observation of the series suits an absorbing boundary."""
+    found = []
+    for wall in model.process.absorbing:
+        x = jnp.full(1, model.intervals[0].end(wall.side), nodes.t.dtype)
+        logs = jax.vmap(lambda node, x=x: model.log_observed(params, node, x).sum())(nodes)
+        # A law may be undefined at the boundary, as a negative binomial of mean zero is.
+        ruled_out = (logs < -30) | (jnp.isnan(logs) & jnp.any(nodes.seen & (nodes.y != x), 1))
+        later = jnp.cumsum(ruled_out[::-1])[::-1]
+        ends = jax.ops.segment_min(later - ruled_out, nodes.series, len(later))[nodes.series]
+        found.append(later == ends)
+    return jnp.any(jnp.stack(found), 0)
+
+
+def _extremes(model: HiddenModel, params: Params, nodes: Nodes) -> list[Params]:
+    """The parameters of the process with all covariates at their least, and at their greatest."""
+    if not model.inputs.covariates:
+        return [params]
+    ends = (nodes.covariates.min(0), nodes.covariates.max(0))
+    return [Driven(params, 0 * nodes.t[0], each, 0 * each) for each in ends]
+
+
+@staged(2)
+def _improve(model: HiddenModel, layout: Any, params: Any, nodes: Nodes, *more: Any) -> Fitted:
+    return variational.improve(problem(model, layout, params, nodes), *more)
+
+
+@compiling.jit(2, brief=True)
+def _begin(*arguments: Any) -> modes.Search:
+    return modes.begin(problem(*arguments))
+
+
+_next_start, _merged = (compiling.jit(0, brief=True)(fn) for fn in (modes.next_start, modes.merged))
+_links = compiling.jit(1, brief=True)(links)

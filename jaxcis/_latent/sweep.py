@@ -1,0 +1,224 @@
+"""One unbiased estimate of the likelihood: the sum over every path through the points.
+
+With N points at each of n nodes there are Nⁿ paths, and their sum is a product of N × N matrices of
+transition densities. Each matrix is the kernel for all pairs, plus the corrections of N bridges,
+weighted so that their sum estimates that over all pairs. The product is linear in each matrix, and
+the matrices' errors are independent given the points, so it is unbiased, signs and all. Nothing is
+resampled.
+
+The running vector is multiplied by the Gaussian chain's view of the later data. That changes no
+sum, but makes it nearly the smoothing weights, which keeps it in range and shows how even they are.
+"""
+
+from __future__ import annotations
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._latent import points
+from jaxcis._latent.gaussian import Quadratic
+from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.nodes import Nodes, previous
+from jaxcis._latent.points import Design
+from jaxcis._model.process import Params
+from jaxcis._montecarlo.batching import map_units
+from jaxcis._numerics import hardware, meshes
+from jaxcis._numerics.lanes import lanewise
+from jaxcis._numerics.random_numbers import Stream
+from jaxcis._numerics.tracing import detached, shared
+from jaxcis._sampling.bridge import bridge
+from jaxcis._sampling.weights import Weights
+
+# The look-ahead's logarithm is kept within this, which float32 can bear.
+_STEEPEST = 20.0
+# A point at which the model is not defined counts as a fault unless it is so many sd out.
+_NEGLIGIBLE = 6.0
+
+
+class Health(NamedTuple):
+    """For each node."""
+
+    square: Array
+    """The sum of the squares of its points' weights, which add up to one."""
+    roughness: Array
+    """The variance that a single bridge's correction would have, relative to the whole."""
+    undefined: Array
+    overruns: Array
+    points: Array
+
+
+class Sweep(NamedTuple):
+    log_scale: Array
+    factor: Array
+    """The estimate is `factor` × exp(`log_scale`)."""
+    health: Health
+    states: Array
+    """(nodes, points, d)."""
+    forward: Array
+    """Their weights given the data so far, up to a factor for each node."""
+
+
+class _Block(NamedTuple):
+    node: Nodes
+    start: Array
+    end: Array
+    log_start: Array
+    log_end: Array
+    """The factors of each column and of each row of a matrix."""
+    placed: points.Points
+    pairs: points.Pairs
+    bridges: Any
+
+
+def sweep(
+    model: HiddenModel,
+    params: Params,
+    nodes: Nodes,
+    design: Design,
+    size: int,
+    key: Array,
+    tilt: Any = 0.0,
+) -> Sweep:
+    """On `size` points. The derivatives of the log-likelihood in `tilt` are smoothing weights."""
+    count = len(nodes.t)
+    stream = model.method.stream(key, (jnp.arange(count),), jnp.arange(size), size)
+    known = jax.vmap(functools.partial(model.known, params))(nodes)
+    placed = points.place(design, nodes, known[0], stream, model.hidden <= 1)
+    pairs = points.pair_up(placed, nodes, stream)
+    end, log_node, undefined = _at_points(model, params, nodes, known, design, placed.offset)
+
+    ahead = lanewise(Quadratic.log, 2)(_across(design.chain.future), placed.offset)
+    ahead = detached(jnp.clip(ahead, -_STEEPEST, _STEEPEST))
+    start, bridges = previous(nodes, end), None
+    if not model.method.is_exact:
+        ends = (
+            jnp.take_along_axis(x, i[..., None], 1)
+            for x, i in zip((start, end), pairs[:2], strict=True)
+        )
+        bridges = estimates(model, params, nodes, *ends, stream.fork(0))
+    log_start = jnp.where(nodes.first[:, None], 0, -previous(nodes, ahead))
+    log_end = log_node + placed.log_volume + ahead + tilt
+    rows = _Block(
+        nodes, start, end, log_start, log_end, placed._replace(offset=None), pairs, bridges
+    )
+
+    # The matrices of a few nodes at a time stay in the cache, and a gradient makes them again.
+    blocks = -(-count // max(1, hardware.chunk_size(None) // 2 // size**2))
+    index = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
+    advance = jax.checkpoint(functools.partial(_advance, model, params))
+    found = meshes.scan(
+        advance, jnp.ones_like(log_end[0]) / size, jax.tree.map(lambda x: x[index], rows)
+    )[1]
+    log_scale, factor, vectors, square, roughness = (
+        x.reshape(-1, *x.shape[2:])[:count] for x in found
+    )
+    work = (0 * nodes.series, 0 * nodes.series + size)
+    if bridges:
+        work = tuple(x.sum(1, dtype=np.int32) for x in (~bridges.finished, bridges.points))
+    return Sweep(
+        log_scale.sum(),
+        factor[-1],
+        Health(square, roughness, undefined, *work),
+        end,
+        vectors * jnp.exp(-ahead),
+    )
+
+
+def estimates(
+    model: HiddenModel, params: Params, nodes: Nodes, start: Array, end: Array, stream: Stream
+) -> Weights:
+    """A bridge's estimate of the transition density for each pair, on the axes (nodes, pairs)."""
+    process, scheme = model.process, model.method.scheme
+
+    def some(common: Any, ids: Any) -> Weights:
+        params, (nodes, start, end, stream) = common[0], jax.tree.map(lambda x: x[ids], common[1])
+        moves, log_jacobian = lanewise(model.move, 2)(shared(params, 2), _across(nodes), start, end)
+        own = shared(params)
+        if model.inputs.covariates:
+            own = jax.vmap(functools.partial(model.on_link, params))(nodes)
+        moves = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), moves)
+        found = bridge(process, scheme, own, moves, jax.tree.map(jnp.ravel, stream))[1]
+        found = jax.tree.map(lambda x: x.reshape(log_jacobian.shape), found)
+        return found._replace(log_scale=found.log_scale + log_jacobian)
+
+    common = (params, (nodes, start, end, stream))
+    if scheme.batch:
+        return some(common, slice(None))
+    return map_units(some, common, len(start), start.shape[1], None)
+
+
+def _at_points(
+    model: HiddenModel, params: Params, nodes: Nodes, known: Any, design: Design, offset: Array
+) -> tuple[Array, Array, Array]:
+    """The states, the logarithms of their nodes' factors, and where the model was not defined."""
+
+    def at(params: Params, node: Nodes, known: Any, u: Array) -> tuple[Array, Array]:
+        return model.state(known, u), model.log_node(params, node, known, u)
+
+    def at_all(params: Params, known: Any, u: Array) -> tuple[Array, Array]:
+        return lanewise(at, 2)(shared(params, 2), *_across((nodes, known)), u)
+
+    # A point of no weight is moved to the mean, or its infinite slopes would reach the gradient.
+    mean = design.mean[:, None]
+    trial = at_all(*jax.lax.stop_gradient((params, known, mean + offset)))[1]
+    x, log_node = at_all(params, known, mean + jnp.where(jnp.isfinite(trial)[..., None], offset, 0))
+    near = jnp.all(jnp.abs(offset) < _NEGLIGIBLE * design.chain.sd[:, None], -1)
+    undefined = jnp.sum(near & ~(trial < jnp.inf), 1, dtype=np.int32)
+    return x, jnp.where(jnp.isfinite(trial), log_node, -jnp.inf), undefined
+
+
+def _advance(model: HiddenModel, params: Params, vector: Array, block: _Block) -> Any:
+    """Multiply `vector` by the matrices of some nodes in turn."""
+    node, placed, (start, end, log_weight), size = (
+        block.node,
+        block.placed,
+        block.pairs,
+        len(vector),
+    )
+    first, lattice = node.first[:, None], placed.lattice[:, None]
+    log_share = meshes.cond(
+        lattice.all(),
+        lambda x, _: jnp.zeros_like(x[..., 0]),
+        points.log_shares,
+        placed.white,
+        placed.noise,
+    )
+    log_share = jnp.where(lattice, 0, log_share)
+
+    def entry(params: Params, node: Nodes, start: Array, end: Array, *logs: Array) -> Array:
+        return jnp.where(node.first, 0, model.log_link(params, node, start, end)) + sum(logs)
+
+    columns = [x[:, None] for x in (block.start, block.log_start)]
+    rows = [x[:, :, None] for x in (block.end, block.log_end + log_share)]
+    own = (shared(params, 3), _across(_across(node)), columns[0], rows[0], columns[1], rows[1])
+    logs = lanewise(entry, 3)(*own)
+    top = detached(logs).max((1, 2))
+    matrices, corrections = jnp.exp(logs - top[:, None, None]), 0 * log_weight
+    if block.bridges is not None:
+        which = np.arange(len(top))[:, None]
+        log_size = block.log_start[which, start] + block.log_end[which, end] - top[:, None]
+        exact = block.bridges.value(-log_size - log_weight)
+        rough = jnp.exp(logs[which, end, start] - top[:, None] - log_share[which, end] + log_weight)
+        corrections = jnp.where(first, 0, exact - rough)
+        matrices = matrices.at[which, end, start].add(corrections)
+
+    def multiply(vector: Array, matrix: Array) -> Any:
+        after = jnp.sum(matrix * vector, 1)
+        norm = jnp.abs(after).sum()
+        return after / norm, (vector, after)
+
+    vector, (before, after) = meshes.scan(multiply, vector, matrices)
+    norm = jnp.abs(after).sum(1)
+    parts = corrections * jnp.take_along_axis(before, start, 1) / norm[:, None]
+    health = detached((jnp.sum(after**2, 1) / norm**2, size * jnp.sum(parts**2, 1)))
+    return vector, (top + jnp.log(norm), after.sum(1) / norm, after / norm[:, None], *health)
+
+
+def _across(tree: Any) -> Any:
+    """`tree` with a second axis, along which it is shared."""
+    return jax.tree.map(lambda x: x[:, None], tree)

@@ -1,0 +1,68 @@
+"""The few laws of one number that the command line offers, so that it needs no further package."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special, stats
+
+from jaxcis._model.support import REAL, Interval
+
+
+class Normal(NamedTuple):
+    """Of the free coordinate of `interval`, which makes it lognormal on the positive numbers."""
+
+    centre: Any
+    scale: Any
+    interval: Interval = REAL
+    is_discrete = False  # type: ignore[misc]
+
+    def log_prob(self, value: Array) -> Array:
+        free = self.interval.to_free(value)
+        found = stats.norm.logpdf(free, self.centre, self.scale)
+        return found + jnp.log(self.interval.slope(free)[0])
+
+    def cdf(self, value: Array) -> Array:
+        return stats.norm.cdf(self.interval.to_free(value), self.centre, self.scale)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...]) -> Array:
+        return self.interval.from_free(
+            self.centre + self.scale * jax.random.normal(key, sample_shape)
+        )
+
+
+class Poisson(NamedTuple):
+    mean: Any
+    is_discrete = True  # type: ignore[misc]
+
+    def log_prob(self, value: Array) -> Array:
+        return _of_count(value, value * jnp.log(self.mean) - self.mean)
+
+    def cdf(self, value: Array) -> Array:
+        return special.gammaincc(value + 1, self.mean)
+
+
+class NegativeBinomial(NamedTuple):
+    """Its variance is mean + mean² / size."""
+
+    mean: Any
+    size: Any
+    is_discrete = True  # type: ignore[misc]
+
+    def log_prob(self, value: Array) -> Array:
+        mean, size = self
+        ways = special.gammaln(value + size) - special.gammaln(size)
+        found = ways - value * jnp.log1p(size / mean) - size * jnp.log1p(mean / size)
+        return _of_count(value, found)
+
+    def cdf(self, value: Array) -> Array:
+        return special.betainc(self.size, value + 1, self.size / (self.size + self.mean))
+
+
+def _of_count(value: Array, log_weight: Array) -> Array:
+    """The weight over the count's factorial. Nothing but a count has any probability."""
+    found = log_weight - special.gammaln(value + 1)
+    return jnp.where((value >= 0) & (value == jnp.round(value)), found, -jnp.inf)

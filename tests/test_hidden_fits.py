@@ -1,0 +1,212 @@
+"""Fits with hidden states, and all that follows them."""
+
+import csv
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hidden_models import LORENZ, LORENZ_PARAMS, NEURON, NEURON_PARAMS, kalman, noisy_series
+from scipy import optimize, stats
+
+import jaxcis as cis
+from jaxcis._cli.main import execute
+from jaxcis._latent.tails import _of_law
+from jaxcis._model import laws
+
+KEY = jax.random.key(0)
+NILE = cis.read_data("nile")
+WALK = cis.SDE(lambda t, x, p: 0 * x, lambda t, x, p: p["sigma"], constraints="positive")
+LEVEL = cis.StateSpace(WALK, lambda t, x, p: laws.Normal(x[0], p["noise"]), lambda p: None)
+# Durbin and Koopman's estimates for this series are variances of 1,469.1 and 15,099.
+ESTIMATES, ERRORS = {"sigma": 38.33033, "noise": 122.876}, {"sigma": 16.70084, "noise": 12.79926}
+
+
+def level(sigma, noise, times=NILE.times, values=NILE.values):
+    own = (np.zeros((1, 1)), np.full((1, 1), sigma**2), (np.zeros(1), np.full((1, 1), 1e13)))
+    found = kalman(*own, np.eye(1), np.full(1, noise), times, values[:, None])
+    return found._replace(log_likelihood=found.log_likelihood + np.log(2e13 * np.pi) / 2)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return cis.fit(LEVEL, NILE, init={"sigma": 19.0, "noise": 185.0}, key=KEY)
+
+
+@pytest.mark.slow
+class TestTheNile:
+    def test_the_estimates_and_their_errors(self, fit):
+        assert fit.converged and fit.log_likelihood.value == pytest.approx(-632.54563, abs=1e-4)
+        assert fit.params == pytest.approx(ESTIMATES, abs=0.1)
+        assert fit.stderr == pytest.approx(ERRORS, rel=0.01)
+
+        def terms(x):
+            found = level(*x)
+            return stats.norm.logpdf(
+                NILE.values,
+                found.predicted[0][:, 0],
+                np.hypot(found.predicted[1][:, 0, 0] ** 0.5, x[1]),
+            )
+
+        scores = optimize.approx_fprime(list(fit.params.values()), terms, 1e-3)
+        sandwich = fit.covariance @ scores.T @ scores @ fit.covariance
+        np.testing.assert_allclose(fit.robust_covariance, sandwich, rtol=0.02)
+
+    def test_a_profile(self, fit):
+        found = fit.profile("sigma", [10.0, 90.0])
+        best = [
+            -optimize.minimize_scalar(
+                lambda x, s=s: -level(s, x).log_likelihood, bounds=(50, 200)
+            ).fun
+            for s in found.values
+        ]
+        assert found.ok.all() and np.all(found.mc_error < 0.03)
+        assert np.all(np.abs(found.log_likelihood - best) < 4.5 * found.mc_error + 2e-3)
+
+    def test_residuals_are_the_standardised_innovations(self, fit):
+        found, exact = fit.residuals(), level(*fit.params.values()).scores[1:, 0]
+        assert found.ok.all() and found.mc_error.max() < 0.04 and found.times[0] == 1872
+        assert np.all(np.abs(found.normal - exact) < 4.5 * found.mc_error + 2e-3)
+
+    def test_a_forecast_starts_from_the_filter(self, fit):
+        found, (means, variances) = fit.forecast([1.0, 10.0]), level(*fit.params.values()).filtered
+        sd = np.sqrt(variances[-1, 0] + fit.params["sigma"] ** 2 * found.horizons)[:, None]
+        exact = stats.norm.ppf(found.probabilities, means[-1], sd)
+        assert found.ok.all() and np.all(found.mc_error < 0.08 * sd)
+        assert np.all(np.abs(found.quantiles - exact) < 4.5 * found.mc_error)
+
+    def test_saving_and_loading(self, fit, tmp_path):
+        fit.save(path := tmp_path / "fit.json")
+        bare, whole = cis.Fit.load(path), cis.Fit.load(path, LEVEL)
+        assert bare.summary() == whole.summary() == fit.summary()
+        np.testing.assert_allclose(
+            whole.states().smoothed.mean, fit.states().smoothed.mean, rtol=1e-6
+        )
+        assert [row.aic for row in cis.compare([fit, bare]).rows] == [fit.aic] * 2
+        other = cis.StateSpace(
+            WALK, lambda t, x, p: laws.Normal(x[0], 2 * p["noise"]), lambda p: None
+        )
+        for model in (other, WALK):
+            with pytest.raises(ValueError, match="another model"):
+                cis.Fit.load(path, model)
+        with pytest.raises(ValueError, match="needs the model"):
+            bare.states()
+
+    def test_what_needs_a_whole_state_says_so(self, fit):
+        for call in (fit.euler, fit.surprises, fit.bootstrap):
+            with pytest.raises(ValueError, match="observed in full"):
+                call()
+
+    def test_the_sheet_draws_the_states_over_the_data(self, fit):
+        (ax,) = (ax for ax in cis.plot.sheet(fit).axes if ax.get_title() == "Smoothed state")
+        np.testing.assert_array_equal(ax.lines[0].get_ydata(), NILE.values)
+
+
+@pytest.mark.slow
+def test_both_bayesian_routes():
+    pytest.importorskip("blackjax")
+    options = {"init": ESTIMATES, "fixed": ["sigma"], "log_prior": lambda p: 0.0}
+    posterior = cis.bayes.Posterior(LEVEL, NILE.times[:30], NILE.values[:30], key=KEY, **options)
+    grid = np.linspace(60, 300, 121)
+    logs = np.array(
+        [
+            level(ESTIMATES["sigma"], x, NILE.times[:30], NILE.values[:30]).log_likelihood
+            for x in grid
+        ]
+    )
+    value, slope = jax.value_and_grad(lambda x: posterior.log_likelihood(ESTIMATES | {"noise": x}))(
+        grid[20]
+    )
+    assert (value, slope) == pytest.approx((logs[20], (logs[21] - logs[19]) / 4), abs=1e-3)
+    draws = posterior.sample(KEY, 500, num_chains=2, num_warmup=200)
+    assert (
+        abs(draws.mean["noise"] - np.average(grid, weights=np.exp(logs - logs.max())))
+        < 4.5 * draws.mc_error["noise"]
+        < 12
+    )
+
+
+@pytest.mark.slow
+def test_a_level_that_is_both_in_the_state_and_in_the_law_is_not_identified():
+    model = cis.StateSpace(
+        cis.models.ou,
+        lambda t, x, p: laws.Poisson(jnp.exp(x[0] + p["level"])),
+        lambda p: laws.Normal(p["theta"], 0.3),
+    )
+    init = {"kappa": 0.3, "theta": 1.0, "sigma": 0.2, "level": 2.0}
+    with pytest.warns(cis.AccuracyWarning, match="Not identified: theta, level"):
+        cis.fit(model, 1.0, np.round(NILE.values / 10), init=init, key=KEY)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "truth", "start", "step"),
+    [
+        (NEURON, NEURON_PARAMS, [1, 0], 0.2),
+        pytest.param(LORENZ, LORENZ_PARAMS, [1, 1, 25], 0.05, marks=pytest.mark.study),
+    ],
+    ids=["FitzHugh-Nagumo", "Lorenz-63"],
+)
+def test_parameters_are_recovered_from_one_noisy_coordinate(model, truth, start, step):
+    values = noisy_series(model, truth, start, step, 300)[1]
+    init = {name: x * (1.3 if i % 2 else 0.7) for i, (name, x) in enumerate(truth.items())}
+    found = cis.fit(model, step, values, init=init, key=KEY)
+    assert found.converged
+    for name, x in truth.items():
+        assert abs(found.params[name] - x) < 4 * found.stderr[name] < 2 * x
+
+
+class Bare:
+    def __init__(self, law):
+        self.log_prob = law.log_prob
+
+
+@pytest.mark.parametrize(
+    ("law", "exact", "y"),
+    [
+        (laws.Normal(1.0, 0.01), stats.norm(1, 0.01), 1.03),
+        (laws.Poisson(3.0), stats.poisson(3), 0.0),
+        (laws.NegativeBinomial(300.0, 8.0), stats.nbinom(8, 8 / 308), 410.0),
+    ],
+)
+def test_the_tails_of_a_law_with_and_without_its_cdf(law, exact, y):
+    at = exact.pmf(y) if law.is_discrete else 0
+    for own, tolerance in ((law, 1e-8), (Bare(law), 0.01)):
+        found = jax.jit(lambda y, own=own: _of_law(own, y, law.is_discrete, 1.0))(y)
+        np.testing.assert_allclose(found, [exact.cdf(y) - at, at, exact.sf(y)], tolerance, 1e-12)
+
+
+@pytest.mark.slow
+def test_the_command_line_fits_saves_and_writes_the_states(tmp_path, capsys):
+    files = ["--states", str(tmp_path / "states.csv"), "--output", str(tmp_path / "fit.json")]
+    flags = ["--model", "brownian", "--noise", "normal", "--fix", "mu=0", "--json", "--no-cache"]
+    assert execute(["fit", "nile", *flags, *files]) == 0
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(
+        ESTIMATES | {"mu": 0}, abs=0.1
+    )
+    with open(files[1]) as file:
+        rows = list(csv.DictReader(file))
+    exact = level(*ESTIMATES.values()).smoothed[0][:, 0]
+    np.testing.assert_allclose([float(row["x_smoothed"]) for row in rows], exact, atol=0.2)
+    assert rows[0]["x_predicted"] == "" and rows[-1]["time"] == "1970.0"
+    np.testing.assert_allclose(cis.Fit.load(files[3]).states().smoothed.mean[:, 0], exact, atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("flags", "text"),
+    [
+        ("--model ou --noise cauchy", "--noise takes normal"),
+        ("--model ou --observed 0", "counted from 1"),
+        ("--model ou --observed 1,1", "lists 2 coordinates, but the data have 1 column"),
+        ("--model ou --observed 2", "fewer than 2 coordinates"),
+        ("--model heston --observed 3", "only 2 coordinates"),
+        ("--model heston", "--observed"),
+        ("--model ou --states out.csv", "--states needs a hidden state"),
+        ("--model ou --noise normal --each column", "--each needs"),
+    ],
+)
+def test_bad_flags_are_named(flags, text, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert execute(["fit", "nile", "--no-cache", *flags.split()]) == 2
+    assert text in capsys.readouterr().err and not list(tmp_path.iterdir())
