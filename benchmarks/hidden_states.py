@@ -1,7 +1,8 @@
 """The time to a given error of the log-likelihood, with one, two and three hidden coordinates.
 
 The rival is a bootstrap filter with Euler steps. It runs with a few numbers of steps, and its time
-to an error is extrapolated from its bias, its variance and its cost in those runs.
+to an error is extrapolated from its bias, its variance and its cost in those runs. pypomp's
+filter and cd-dynamax's extended Kalman filter are set beside it.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ CASES = {
 
 
 def bootstrap_filter(case: Case, values: Any, particles: int, substeps: int, key: Any) -> Any:
-    """Particles lie along the last axis. Resampling is systematic, by counting and not by search."""
+    """Particles lie along the last axis. Resampling is systematic, and needs no search."""
     (sde, params), gap = (case.model.sde, case.params), case.step / substeps
     noise = jnp.broadcast_to(sde.diffusion(0, jnp.ones(len(case.start)), params), len(case.start))
 
@@ -80,6 +81,78 @@ def bootstrap_filter(case: Case, values: Any, particles: int, substeps: int, key
     return jax.lax.scan(row, x, (values, keys[: len(values)]))[1].sum()
 
 
+def with_pypomp(case: Case, values: np.ndarray, substeps: int) -> Any:
+    import pandas as pd
+    import pypomp
+
+    (sde, params), names = (case.model.sde, case.params), [f"x{k}" for k in range(len(case.start))]
+
+    def rinit(theta_: Any, key: Any, covars: Any, t0: Any) -> Any:
+        laws = zip(case.model.initial(params), jax.random.split(key, len(names)), strict=True)
+        return dict(zip(names, [law.sample(own, ()) for law, own in laws], strict=True))
+
+    def rproc(X_: Any, theta_: Any, key: Any, covars: Any, t: Any, dt: Any) -> Any:
+        x = jnp.stack([X_[name] for name in names])
+        shock = dt**0.5 * sde.diffusion(t, x, params) * jax.random.normal(key, x.shape)
+        return dict(zip(names, x + dt * sde.drift(t, x, params) + shock, strict=True))
+
+    def dmeas(Y_: Any, X_: Any, theta_: Any, covars: Any, t: Any) -> Any:
+        return case.model.observe(t, [X_[names[0]]], params)[0].log_prob(Y_["y"])
+
+    table = pd.DataFrame({"y": values}, case.step * np.arange(len(values)))
+    own = (table, pypomp.PompParameters(params), names, 0.0, rinit, rproc)
+    model = pypomp.Pomp(*own, dmeas=dmeas, nstep=substeps)
+    struct, theta = model.to_struct(), model.theta.to_jax_array(model.canonical_param_names)
+    run = functools.partial(pypomp.functional.pfilter, struct, theta, PARTICLES)
+    return lambda key: run(key[None, None])["logLik"].reshape(())
+
+
+def with_cd_dynamax(case: Case, values: np.ndarray) -> Any:
+    import cd_dynamax as cd
+
+    class Given(NamedTuple):
+        f: Any
+
+    (sde, params), dim, laws = (
+        (case.model.sde, case.params),
+        len(case.start),
+        case.model.initial(case.params),
+    )
+    start, _ = cd.ContDiscreteNonlinearGaussianSSM(dim, 1).initialize()
+    first = start.initial._replace(
+        mean=start.initial.mean._replace(params=jnp.array([law.centre for law in laws])),
+        cov=start.initial.cov._replace(params=jnp.diag(jnp.array([law.scale**2 for law in laws]))),
+    )
+    noise = jnp.eye(dim) * sde.diffusion(0, jnp.ones(dim), params)
+    dynamics = start.dynamics._replace(
+        drift=Given(lambda x, u=None, t=None: sde.drift(t, x, params)),
+        diffusion_coefficient=Given(lambda *_: noise),
+    )
+    emissions = start.emissions._replace(
+        emission_cov=Given(lambda *_: jnp.eye(1) * params["noise"] ** 2)
+    )
+    model, times = (
+        start._replace(initial=first, dynamics=dynamics, emissions=emissions),
+        case.step * np.arange(len(values)),
+    )
+    settings = cd.EKFHyperParams(diffeqsolve_settings={"dt0": case.step / 2})
+
+    def run(key: Any) -> Any:
+        own = jax.lax.optimization_barrier((values[:, None], times[:, None]))
+        return cd.cdnlgssm_filter(
+            model, *own, settings, output_fields=[], warn=False
+        ).marginal_loglik
+
+    return run
+
+
+def measured(method: str, fn: Any, runs: int, truth: float) -> Row:
+    found, seconds, _ = sampled(fn, runs)
+    # The logarithm of an unbiased estimate is too low by half its variance.
+    bias, sd = found.mean() + found.var(ddof=1) / 2 - truth, found.std(ddof=1)
+    return {"method": method, "bias": bias, "±": sd / runs**0.5, "sd": sd, "s": seconds}
+
+
 def sampled(fn: Any, runs: int) -> tuple[np.ndarray, float, float]:
     """The values of `fn(key)`, its median warm time, and that of its compilation."""
     keys = list(jax.random.split(jax.random.key(0), runs))
@@ -105,14 +178,15 @@ def ours(case: Case, values: np.ndarray, legs: int, truth: float) -> Row:
 
 def rival(case: Case, values: np.ndarray, truth: float) -> tuple[list[Row], Any]:
     """The filter's measured runs, and the least time in which it would reach a given error."""
-    rows = []
-    for substeps in case.substeps:
-        call = functools.partial(bootstrap_filter, case, values, PARTICLES, substeps)
-        found, seconds, _ = sampled(call, RUNS)
-        # The logarithm of an unbiased estimate is too low by half its variance.
-        bias, sd = found.mean() + found.var(ddof=1) / 2 - truth, found.std(ddof=1)
-        rows.append({"steps": substeps, "bias": bias, "±": sd / RUNS**0.5, "sd": sd, "s": seconds})
-    steps, bias, error, sd, seconds = np.array([list(row.values()) for row in rows]).T
+    steps, run = (
+        np.array(case.substeps),
+        functools.partial(bootstrap_filter, case, values, PARTICLES),
+    )
+    rows = [
+        measured(f"filter, {n} steps", functools.partial(run, n), RUNS, truth)
+        for n in case.substeps
+    ]
+    bias, error, sd, seconds = np.array([list(row.values())[1:] for row in rows]).T
     # Euler's bias is c / steps + d / steps², the time is linear in the steps, and the variance is
     # one over the particles. The least variance that was seen is credited to every setting.
     powers = np.stack([1 / steps, 1 / steps**2], 1)
@@ -137,6 +211,13 @@ if __name__ == "__main__":
         assert exact.ok
         own = [ours(case, values, legs, float(exact.value)) for legs in case.legs]
         rows, time_to = rival(case, values, float(exact.value))
+        steps = case.substeps[-1]
+        rows.append(
+            measured(
+                f"pypomp, {steps} steps", with_pypomp(case, values, steps), 6, float(exact.value)
+            )
+        )
+        rows.append(measured("cd-dynamax", with_cd_dynamax(case, values), 6, float(exact.value)))
         best = min(own, key=lambda row: row["s"] * row["rmse"] ** 2)
         loose = min(row["s"] * max(1, (row["rmse"] / TARGET) ** 2) for row in own)
         ratios.append(

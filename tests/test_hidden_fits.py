@@ -19,7 +19,7 @@ KEY = jax.random.key(0)
 NILE = cis.read_data("nile")
 WALK = cis.SDE(lambda t, x, p: 0 * x, lambda t, x, p: p["sigma"], constraints="positive")
 LEVEL = cis.StateSpace(WALK, lambda t, x, p: laws.Normal(x[0], p["noise"]), lambda p: None)
-# Durbin and Koopman's estimates for this series are variances of 1,469.1 and 15,099.
+# The maximum of the Kalman filter's likelihood, and its standard errors.
 ESTIMATES, ERRORS = {"sigma": 38.33033, "noise": 122.876}, {"sigma": 16.70084, "noise": 12.79926}
 
 

@@ -140,7 +140,7 @@ def _past(state: FitState, series: int, *_: Any) -> tuple[Any, ...]:
 
 
 def _hidden_past(state: FitState, series: int, num_paths: int, key: Array) -> tuple[Any, ...]:
-    """As `_past`, with smoothed states, and a start for each replicate. Covariates stay as they end."""
+    """As `_past`, with smoothed states, a start for each replicate and the last covariates."""
     data, fitted = state.data, state.likelihood.setting
     assert isinstance(data, Records)
     records = data.take(np.flatnonzero(data.series == series))

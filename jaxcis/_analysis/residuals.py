@@ -104,7 +104,8 @@ class Residuals(Shown):
             for name, row, mean, variance in found
         ]
         columns = [f"X{k + 1}" for k in range(z.shape[1])] if z.shape[1] > 1 else ["observed"]
-        note = f"{counted(count, 'transition')}; Monte Carlo error at most {np.fmax.reduce(self.mc_error, None):.2g}."
+        largest = np.max(self.mc_error, where=~(np.isnan(self.normal) & self.ok), initial=0)
+        note = f"{counted(count, 'transition')}; Monte Carlo error at most {largest:.2g}."
         header = ["normal scores", *columns, "under the model"]
         return Report([], header, rows, [note], self.warnings)
 

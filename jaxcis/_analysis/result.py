@@ -360,7 +360,7 @@ class Fit(Shown):
         Example:
             >>> import jax
             >>> import jaxcis as cis
-            >>> exact = cis.StateSpace(cis.models.brownian, lambda *_: [cis.Exact(0)], lambda p: [0])
+            >>> exact = cis.StateSpace(cis.models.brownian, lambda *_: cis.Exact(0), lambda p: 0)
             >>> init, values = {"mu": 0.0, "sigma": 1.0}, [0.0, 1.0, 3.0, 2.0, 4.0]
             >>> fit = cis.fit(exact, 1.0, values, init=init, key=jax.random.key(0))
             >>> fit.states([1.5]).smoothed.mean.round(2).tolist()

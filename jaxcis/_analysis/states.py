@@ -281,8 +281,7 @@ def _marginals(smoother: Smoother, kind: str, summaries: Iterable[Any], labels: 
         own = np.flatnonzero(smoother.faults & Flag.MODES)
         first = smoother.start.records.label(own[0]) if len(own) else labels[bad[0]]
         causes = " ".join(explain(flags, remedies(smoother)))
-        notes.append(
-            f"The {kind} states are in doubt at {counted(len(bad), 'time')}, first {first}. {causes}"
-        )
+        where = f"{counted(len(bad), 'time')}, first {first}"
+        notes.append(f"The {kind} states are in doubt at {where}. {causes}")
         warn(notes[0])
     return Marginals(*figures, flags == 0, tuple(notes))  # type: ignore[call-arg, arg-type]

@@ -78,7 +78,7 @@ class Replicates(NamedTuple):
 
     @property
     def lognormal_variance(self) -> Any:
-        """The relative variance that the scatter of the logarithms implies, which can be far more."""
+        """The relative variance that the logarithms' scatter implies, which can be far more."""
         xp = namespace(self.factor)
         logs = detached(self.log_scale + xp.log(abs(self.factor)))
         return xp.expm1(xp.minimum(logs.var(ddof=1), 30)) / len(logs)
@@ -114,7 +114,7 @@ class Replicates(NamedTuple):
 def one_replicate(
     given: Problem, anchor: Fitted, follows: bool, size: int, key: Array, tilt: Any = 0.0
 ) -> Sweep:
-    """On points that are placed by `anchor`, or by a chain that `follows` the parameters from it."""
+    """With points placed by `anchor`, or by a chain that `follows` the parameters from it."""
     design = Design.of(anchor.guess.mean, anchor.chain)
     if follows:
         mean, chain = variational.following(given._replace(params=given.tree, unpack=None), anchor)

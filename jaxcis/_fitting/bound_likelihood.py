@@ -26,7 +26,7 @@ from jaxcis._numerics import threads
 _TOLERANCE, _FINE, _STEPS = 1e-8, 1e-12, 60
 # The step of those differences, in standard errors as the nodes' own scores would give them.
 _DIFFERENCE = 0.02
-# The data count as blind to a direction in which they have less than this share of that information.
+# The data are blind to a direction in which they have less than this share of that information.
 _BLIND = 1e-6
 
 

@@ -271,7 +271,7 @@ def _guess(model: StateSpace, data: Records) -> Params:
 def _draw(
     model: HiddenModel, num_paths: int, devices: Devices, params: Params, *arrays: Any
 ) -> tuple[Array, Array]:
-    (nodes, guess, key), given = arrays, Problem(model, params, arrays[0])
+    (_, guess, key), given = arrays, Problem(model, params, arrays[0])
     held, nowhere = given._replace(params=jax.lax.stop_gradient(params)), (0 * guess.mean,) * 2
     anchor = variational.improve(held, guess, modes.TOLERANCE, modes.STEPS, nowhere)
     log_scale, summary, _ = latent.replicated(given, anchor, num_paths, devices, key).densities

@@ -146,7 +146,7 @@ SavedFit = table(FIT)
 # at a few observations, by which to know it again.
 Sampling = table({"probes": _array("numbers", ""), "paths": table(PATHS, _LATER)})
 
-# Version 2 has rows in the place of transitions. There n counts the rows, and k, c and a the columns
+# Version 2 has rows in place of transitions. There n counts the rows, and k, c and a the columns
 # of observations, of covariates and of doses. A gap is the time since the row before, or 0.
 ROWS = {
     "times gaps": _array("finite numbers", "n", holds=np.isfinite),

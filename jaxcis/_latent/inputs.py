@@ -60,7 +60,7 @@ def check_records(model: HiddenModel, records: Records) -> None:
     if columns != len(model.exact):
         raise ValueError(
             f"observe returns entries for {counted(len(model.exact), 'column')}, but the data have "
-            f"{counted(columns, 'column')}. Give it one entry for each column, or choose the columns."
+            f"{counted(columns, 'column')}. Give it one entry for each, or choose the columns."
         )
     if not is_concrete(records.values):
         return

@@ -54,7 +54,7 @@ def search(problem: Problem) -> Search:
 
 
 def begin(problem: Problem) -> Search:
-    """Each coordinate starts at its prior's centre, or at the column that explains the data best."""
+    """Each coordinate starts at its prior's centre, or at the column that fits best."""
     (model, _, nodes, _), params, known = problem, problem.tree, problem.known()
     centre, width = _prior(problem)
     # A number on a boundary has no logarithm.
@@ -154,7 +154,7 @@ def faults(model: HiddenModel, nodes: Nodes, state: Search) -> Any:
 
 
 def _prior(problem: Problem) -> tuple[Array, Array]:
-    """For each node, the median and the spread of its series' initial law; 0 where there is none."""
+    """Each coordinate's median and spread at the first time, or 0 where there is none."""
     model, nodes = problem.model, problem.nodes
     entries, dtype = model.first_laws(problem.tree, nodes.take(0)), nodes.t.dtype
     found = []

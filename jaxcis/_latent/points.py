@@ -1,7 +1,7 @@
 """Where the hidden state is tried at each node, and between which points bridges are run.
 
-Each point has a *volume*, such that the sum over the points of volume × f is an unbiased estimate of
-the integral of f. There are two ways to place them.
+Each point has a *volume*, such that the sum of volume × f over the points is an unbiased estimate
+of the integral of f. There are two ways to place them.
 
 - A node with a single unknown coordinate gets a *lattice*, shifted at random and stretched towards
   its ends so that it covers the whole line. This is the trapezoidal rule, whose error for a smooth

@@ -1,4 +1,4 @@
-"""The chance that an observation's law gives to values below the observed one, and to that value."""
+"""The chances that an observation's law gives to values below, at and above the observed one."""
 
 from __future__ import annotations
 

@@ -1,9 +1,9 @@
 """The Gaussian chain that is closest to the law of the hidden states under the kernel.
 
 It maximises the evidence lower bound, E log p(states, data) plus its own entropy. Unlike Laplace's
-approximation at the mode, that is not drawn towards states whose noise is small. The means are taken
-by a cubature rule of degree three, so only first derivatives of the factors are needed. The steps
-are those of the natural gradient: Newton's, with the gradient and the Hessian averaged.
+approximation at the mode, that is not drawn towards states whose noise is small. The means are
+taken by a cubature rule of degree three, which needs only first derivatives of the factors. The
+steps are those of the natural gradient: Newton's, with the gradient and the Hessian averaged.
 
 The chain only says where to put points. However poor it is, the estimates stay unbiased.
 
@@ -136,7 +136,7 @@ def unevaluated(problem: Problem, guess: Guess) -> Fitted:
 
 def averaged(problem: Problem, mean: Array, chain: Chain) -> tuple[Array, Sites, Any]:
     """The terms of the bound, the sites that match the factors on average, and any scores."""
-    (model, params, nodes, unpack), dim = problem, mean.shape[1]
+    (model, _, nodes, unpack), dim = problem, mean.shape[1]
     before = jax.tree.map(functools.partial(previous, nodes), nodes)
 
     def node_factor(params: Params, u: Array, node: Nodes) -> Array:

@@ -77,8 +77,8 @@ def _with_doses(table: Table, items: dict[str, Column], series: Column | None) -
     if early:
         table.warnings.append(
             f"Observations that follow a dose at the same time: {len(early):,}, first at "
-            f"{table.place_word} {table.lines[early[0]]}. They are taken as made just before it. If "
-            "the dose changes them at once, give them a slightly later time."
+            f"{table.place_word} {table.lines[early[0]]}. They are taken as made just before it. "
+            "If the dose changes them at once, give them a slightly later time."
         )
     cells = {items["amt"].position: [x or "0" for x in amounts], items["dv"].position: values}
     columns = [replace(c, cells=cells.get(c.position, c.cells)) for c in table.columns]
