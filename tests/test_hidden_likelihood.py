@@ -203,3 +203,32 @@ def test_the_laws_of_other_packages_work_as_they_are(package):
     )
     found = cis.log_likelihood(model, PARAMS, TIMES, VALUES, key=KEY)
     assert_close(found, noisy_ou(PARAMS).log_likelihood, 1e-6)
+
+
+@pytest.mark.slow
+def test_traced_counts_and_times_of_any_type():
+    counts = np.round(np.exp(VALUES)).astype(int)
+    plain = cis.log_likelihood(COUNTED, PARAMS, 2.0, counts, key=KEY)
+    traced = jax.jit(lambda *data: cis.log_likelihood(COUNTED, PARAMS, *data, key=KEY))(2, counts)
+    assert_close(traced, plain.value, 1e-4, 1e-5)
+
+
+@pytest.mark.slow
+def test_an_exact_series_is_conditional_on_its_first_value_wherever_that_is():
+    model, values = cis.StateSpace(OU, lambda *_: cis.Exact(0), lambda p: None), VALUES.copy()
+    values[:2] = np.nan
+    plain = cis.log_likelihood(OU, PARAMS, TIMES, values, key=KEY)
+    assert_close(cis.log_likelihood(model, PARAMS, TIMES, values, key=KEY), plain.value, 1e-8)
+    with pytest.warns(UserWarning, match="flat prior at index 0 .*not observed there"):
+        cis.log_likelihood(
+            cis.StateSpace(OU, NOISY.observe, lambda p: None), PARAMS, TIMES, values, key=KEY
+        )
+
+
+@pytest.mark.slow
+def test_a_population_that_may_have_died_out_is_flagged():
+    sde = cis.SDE(lambda t, x, p: -p * x, lambda t, x, p: jnp.sqrt(x), support="positive")
+    model = cis.StateSpace(sde, lambda t, x, p: Poisson(x[0]), lambda p: 6.0)
+    assert cis.log_likelihood(model, 0.1, 0.5, [5, 3, 0, 2, 4], key=KEY).ok
+    with pytest.warns(cis.AccuracyWarning, match="boundary"):
+        assert not cis.log_likelihood(model, 0.1, 0.5, [5, 3, 1, 0, 0], key=KEY).ok

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from jaxcis._analysis.result import Fit, state_of
 from jaxcis._common.report import Report, Shown
-from jaxcis._fitting.state import require_same_data
+from jaxcis._fitting.state import UNLIKE_STARTS, require_same_data
 
 
 class ComparisonRow(NamedTuple):
@@ -105,11 +105,7 @@ def compare(fits: Iterable[Fit] | Mapping[str, Fit]) -> Comparison:
         if not row.converged
     ]
     if len({state_of(fit).flat_priors for fit in listed}) > 1:
-        warnings.append(
-            "These models differ in how many coordinates of the first state have a flat prior or "
-            "are conditioned on, so their likelihoods differ by an arbitrary amount. Give each the "
-            "same number of None in initial."
-        )
+        warnings.append(UNLIKE_STARTS)
     for criterion in ("aic", "bic"):
         ranked = sorted((getattr(row, criterion), row) for row in rows if row.converged)
         warnings += [

@@ -143,7 +143,12 @@ def _hidden_past(state: FitState, series: int, num_paths: int, key: Array) -> tu
     """As `_past`, with smoothed states, a start for each replicate and the last covariates."""
     data, fitted = state.data, state.likelihood.setting
     assert isinstance(data, Records)
-    records = data.take(np.flatnonzero(data.series == series))
+    own = np.flatnonzero(data.series == series)
+    changes = np.any(np.diff(data.covariates[own], axis=0, prepend=data.covariates[own[:1]]), 1)
+    # Rows at the end that hold nothing are not where the forecast starts.
+    if not len(held := np.flatnonzero(data.observed[own] | data.doses[own].any(1) | changes)):
+        raise ValueError("That series holds no observation to forecast from.")
+    records = data.take(own[: held[-1] + 1])
     smoother = Smoother.like(fitted, records, state.params, PATHS, jax.random.fold_in(key, 1 << 30))
     clouds, model = list(smoother.smoothed()), smoother.setting.model
     means = np.array(

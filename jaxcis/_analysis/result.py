@@ -26,7 +26,7 @@ from jaxcis._common.arguments import as_level, positive_integer
 from jaxcis._common.report import Report, Shown, figure
 from jaxcis._data.records import Records, with_times
 from jaxcis._fitting import storage
-from jaxcis._fitting.state import FitState, Solution, require_same_data
+from jaxcis._fitting.state import UNLIKE_STARTS, FitState, Solution, require_same_data
 from jaxcis._model.parameters import from_free, to_free
 from jaxcis._model.sde import SDE
 from jaxcis._model.state_space import StateSpace
@@ -162,6 +162,8 @@ class Fit(Shown):
             (1, False)
         """
         require_same_data([self._state, state_of(restricted)])
+        if self._state.flat_priors != state_of(restricted).flat_priors:
+            raise ValueError(UNLIKE_STARTS)
         return ratio_test(self, restricted)
 
     def euler(self) -> EulerFit:

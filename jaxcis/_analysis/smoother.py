@@ -21,6 +21,7 @@ from jaxcis._latent.filtering import Cloud
 from jaxcis._latent.setting import Setting, Smoothing
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.batching import Devices
+from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._montecarlo.tally import standard_error
 from jaxcis._montecarlo.tuning import MAX_POINTS
 
@@ -67,6 +68,8 @@ class Smoother:
         own, found = self.swept
         checks = own.setting.checks(self.params, own.smoothing.fitted.guess.mean)
         flags = found.faults | own.smoothing.faults | checks.verdict()
+        flags |= flag_if(found.health.overruns.any(0), Flag.OVERRUN)
+        flags |= flag_if(~np.isfinite(found.gradient[1]).all((0, 2)), Flag.NONFINITE)
         return np.bitwise_or.reduceat(flags, np.cumsum(own.setting.counts) - own.setting.counts)
 
     def smoothed(self) -> Iterator[Cloud]:

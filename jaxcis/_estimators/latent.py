@@ -19,7 +19,7 @@ from jaxcis._estimators import sweeps
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.sweeps import Replicates, Sweeps
 from jaxcis._latent import modes, variational
-from jaxcis._latent.inputs import check_records, posed
+from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of
 from jaxcis._latent.setting import Setting, Smoothing, link_checks, links
@@ -39,11 +39,11 @@ def log_likelihood(
     given: Any, params: Params, times: Any, values: Any, resources: Resources, settings: Any
 ) -> Estimate:
     model, records = posed(given, times, values)
-    for text in records.warnings:
-        warn(text, UserWarning)
     hidden, method = prepared(model, inputs.as_params(params, working_dtype()), records, settings)
     if is_concrete((records.times, records.values)):
-        records = records.take(records.essential())
+        records = essential(hidden, records)
+    for text in records.warnings:
+        warn(text, UserWarning)
 
     def attempt(dtype: np.dtype) -> Estimate:
         own = inputs.as_params(params, dtype)

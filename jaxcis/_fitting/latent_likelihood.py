@@ -23,7 +23,7 @@ from jaxcis._fitting.bound_likelihood import BoundLikelihood
 from jaxcis._fitting.likelihood import Draw, Refinement, suited_throughout
 from jaxcis._fitting.newton import Evaluation, Optimum
 from jaxcis._latent import modes, variational
-from jaxcis._latent.inputs import check_records
+from jaxcis._latent.inputs import check_records, essential
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import lay_out
 from jaxcis._latent.setting import Setting, Smoothing
@@ -90,7 +90,7 @@ class LatentLikelihood:
         )
         hidden = hidden.using(method)
         check_records(hidden, data)
-        setting = Setting(hidden, data.take(data.essential()), method.settings.legs, space.layout)
+        setting = Setting(hidden, essential(hidden, data), method.settings.legs, space.layout)
         if method.tunes_legs:
             # Legs that are about right from the first spare a second compilation.
             params = (x, space.full)
@@ -99,6 +99,7 @@ class LatentLikelihood:
                 setting if legs == 1 else dataclasses.replace(setting, legs=min(legs, _FIRST_LEGS))
             )
         found = setting.checked((x, space.full), "With the starting parameters, at")
+        data = dataclasses.replace(data, warnings=setting.records.warnings)
         return cls(model, data, space, method, setting, x, found)
 
     @property

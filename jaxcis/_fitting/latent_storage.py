@@ -16,7 +16,7 @@ from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._fitting.latent_likelihood import LatentLikelihood, LatentSurface
 from jaxcis._fitting.state import FitState
 from jaxcis._latent import catalogue
-from jaxcis._latent.inputs import observed_in_full
+from jaxcis._latent.inputs import essential, observed_in_full
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import lay_out
 from jaxcis._model.sde import SDE, process_of
@@ -114,11 +114,12 @@ def _probed(records: Records) -> np.ndarray:
 def _probes(given: StateSpace, state: FitState, path: np.ndarray) -> np.ndarray:
     """The coefficients and the nodes' factors at a few rows, the first among them."""
     assert isinstance(state.data, Records)
-    params, records = state.params, state.data.take(state.data.essential())
+    params, records = state.params, state.data
     model = HiddenModel.of(given, params, None)
     shapes = [each.shape[1] for each in (records.values, records.covariates, records.doses, path)]
     if shapes != [*map(len, (model.exact, model.inputs.covariates, model.inputs.doses)), model.dim]:
         raise ValueError("The model does not suit the columns.")
+    records = essential(model, records)
     nodes = lay_out(model, records, np.ones(len(records.times), int), np.float64)
 
     def one(node: Any, u: Any) -> Any:

@@ -20,6 +20,12 @@ from jaxcis._model.sde import SDE
 from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.estimate import Estimate
 
+UNLIKE_STARTS = (
+    "These models differ in how many coordinates of the first state have a flat prior or are "
+    "conditioned on, so their likelihoods differ by an arbitrary amount. Give each the same number "
+    "of None in initial."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class FitState:

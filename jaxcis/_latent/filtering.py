@@ -250,7 +250,7 @@ def _step(
 
     def propose(x: Array, normal: Array) -> tuple[Array, Array]:
         z, linearise = process.free_state(x + node.dose, own), model.method.scheme.linearise
-        move = (node.t - node.gap, node.gap, z, 0 * z, None, _FATTENING / dim**0.5, normal)
+        move = (node.departure, node.gap, z, 0 * z, None, _FATTENING / dim**0.5, normal)
         step, log_density = proposals.propose(process.dynamics(own), linearise, *move)
         end = process.from_free(z + step, own)
         u = model.to_chain(end)
@@ -271,7 +271,8 @@ def _step(
 
     probes = np.broadcast_to(-np.eye(dim + 1, dim, -1)[:, None, None], (dim + 1, *x.shape))
     u, log_drawn = lanewise(propose, 3)(x[None], jnp.concatenate([normal[None], probes]))
-    steered = (np.arange(size) // 2 % _STEERED == 0)[None].astype(x.dtype)
+    # The particles are in order, so which of them are steered must be left to chance.
+    steered = ((stream.index // 2 + stream.fork(2).seed_a) % _STEERED == 0).astype(x.dtype)
     free, log_share, guided, log_guided = lanewise(both, 2)(
         u[0], jnp.moveaxis(u[1:], 0, 2), normal, steered
     )

@@ -14,7 +14,7 @@ from jaxcis._common.arguments import as_numbers
 from jaxcis._common.text import counted
 from jaxcis._data.observations import Rows, as_data
 from jaxcis._data.records import Records, as_records
-from jaxcis._latent.model import HiddenModel
+from jaxcis._latent.model import FLAT, HiddenModel
 from jaxcis._model.sde import SDE, inputs_of
 from jaxcis._model.state_space import Exact, StateSpace
 from jaxcis._numerics.tracing import is_concrete
@@ -26,7 +26,7 @@ def has_chain(model: Any) -> bool:
 
 
 def posed(model: Any, times: Any, values: Any) -> tuple[StateSpace, Records]:
-    """A plain `SDE` is taken as observed exactly, given the first observation of each series."""
+    """A plain `SDE` is taken as observed exactly."""
     hidden = isinstance(model, StateSpace)
     inputs = inputs_of(model.sde if hidden else model)
     if is_concrete((times, values)):
@@ -35,13 +35,31 @@ def posed(model: Any, times: Any, values: Any) -> tuple[StateSpace, Records]:
         raise ValueError("Data with covariates or doses cannot be traced. Close over them instead.")
     else:
         records = _traced(times, values)
-    if hidden:
-        return model, records
-    if is_concrete(records.values):
+    return model if hidden else observed_in_full(model, records.values.shape[1]), records
+
+
+def essential(model: HiddenModel, records: Records) -> Records:
+    """The rows on which the likelihood depends, with a warning if a flat prior is not met at once.
+
+    The integral of a transition density over its start is not one, and depends on the parameters.
+    """
+    flat = np.array(model.starts) == FLAT
+    if flat.all() and not model.hidden:
+        # Such a model is conditional on its first observation, wherever that is.
         seen = np.cumsum(records.observed)
         earlier = (seen - records.observed)[records.first][np.cumsum(records.first) - 1]
         records = records.take(np.flatnonzero(seen > earlier))
-    return observed_in_full(model, records.values.shape[1]), records
+    records = records.take(records.essential())
+    exact = np.array([k is not None and flat[k] for k in model.exact])
+    missed = np.isnan(records.values[:, exact]).any(1) | (~records.observed & flat.any())
+    for row in np.flatnonzero(missed & records.first)[:1]:
+        text = (
+            f"A coordinate has a flat prior at {records.rows.name(row)}, where its series begins, "
+            "but is not observed there. The likelihood then favours models that soon forget their "
+            "start. Begin the series at its first full row, or give that coordinate a law."
+        )
+        records = dataclasses.replace(records, warnings=(*records.warnings, text))
+    return records
 
 
 @functools.lru_cache(maxsize=256)

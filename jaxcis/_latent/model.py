@@ -121,7 +121,7 @@ class HiddenModel:
         """The parameters of the process on its way there."""
         if not self.inputs.covariates:
             return params
-        return Driven(params, node.t - node.gap, node.earlier, node.slopes)
+        return Driven(params, node.departure, node.earlier, node.slopes)
 
     def laws(self, params: Params, node: Any, x: Array) -> list[Any]:
         return _listed(self.observe(node.t, x, self.at_node(params, node)))
@@ -184,7 +184,7 @@ class HiddenModel:
         start = start + node.dose if self.inputs.doses else start
         start, end = (jnp.where(node.first, self.inside(x), x) for x in (start, end))
         before, after = (process.free_state(x, own) for x in (start, end))
-        link = FreeTransition(node.t - node.gap, node.gap, before, after - before)
+        link = FreeTransition(node.departure, node.gap, before, after - before)
         return link, process.log_jacobian(process.off_boundary(end), own)
 
     def log_link(self, params: Params, node: Any, start: Array, end: Array) -> Array:

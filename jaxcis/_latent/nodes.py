@@ -41,6 +41,11 @@ class Nodes(NamedTuple):
         return Nodes(*(field[index] for field in self))
 
     @property
+    def departure(self) -> Any:
+        """The time at which the link starts. A filler must not lead to before its series."""
+        return self.t - self.gap * ~self.first
+
+    @property
     def last(self) -> Any:
         return jnp.append(self.first[1:], True)
 
@@ -63,10 +68,11 @@ def lay_out(model: HiddenModel, records: Records, legs: np.ndarray, dtype: Any) 
     gaps = records.gaps / legs
     gaps = xp.where(first, xp.where(first.all(), 1, gaps.sum() / max(1, (~first).sum())), gaps)
 
-    present = ~xp.isnan(records.values)
-    filler = records.values[xp.argmax(present, axis=0), np.arange(present.shape[1])]
+    values = xp.asarray(records.values, dtype)
+    present = ~xp.isnan(values)
+    filler = values[xp.argmax(present, axis=0), np.arange(present.shape[1])]
     seen = present[row] & final[:, None]
-    y = xp.where(seen, records.values[row], xp.nan_to_num(filler, nan=1))
+    y = xp.where(seen, values[row], xp.nan_to_num(filler, nan=1))
 
     start = records.covariates[before]
     change = (records.covariates[row] - start) * np.array(model.inputs.linear)
@@ -75,10 +81,8 @@ def lay_out(model: HiddenModel, records: Records, legs: np.ndarray, dtype: Any) 
     targets = np.equal.outer(model.inputs.targets, np.arange(model.dim))
     dose = records.doses[before] @ targets * (opening & ~first[row])[:, None]
 
-    t, series = (
-        records.times[row] - behind * records.gaps[row],
-        np.cumsum(first, dtype=np.int32) - 1,
-    )
+    t = records.times[row] - behind * records.gaps[row]
+    series = np.cumsum(first, dtype=np.int32) - 1
     slopes = change / (gaps * legs)[row, None]
     found = Nodes(t, gaps[row], first[row], series[row], y, seen, here, earlier, slopes, dose)
     return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, found)

@@ -189,9 +189,7 @@ def links(model: HiddenModel, params: Params, nodes: Nodes, mean: Array) -> Tran
     x = model.state(Problem(model, params, nodes).known(), mean)
     end = jnp.where(nodes.first[:, None], model.inside(x), x)
     start = jnp.where(nodes.first[:, None], end, previous(nodes, x) + nodes.dose)
-    return Transition(
-        jnp.where(nodes.first, nodes.t, nodes.t - nodes.gap), nodes.gap, start, end, end - start
-    )
+    return Transition(nodes.departure, nodes.gap, start, end, end - start)
 
 
 def link_checks(
@@ -210,22 +208,24 @@ def link_checks(
         )
 
     found = worst(process)
-    if process.absorbing and model.hidden:
+    if process.absorbing:
         risk = worst(dataclasses.replace(process, boundaries=())).boundary_risk
         found = found._replace(boundary_risk=xp.where(_may_rest(model, params, nodes), risk, 0))
     return found
 
 
 def _may_rest(model: HiddenModel, params: Params, nodes: Nodes) -> Any:
-    """The nodes from which on every observation of the series suits an absorbing boundary."""
-    found = []
+    """The nodes from which on every observation suits an absorbing boundary, until a dose."""
+    found, exact = [], jnp.any(nodes.seen & np.array([k is not None for k in model.exact]), 1)
+    spell = jnp.cumsum(nodes.first | jnp.any(nodes.dose != 0, 1)) - 1
     for wall in model.process.absorbing:
         x = jnp.full(1, model.intervals[0].end(wall.side), nodes.t.dtype)
         logs = jax.vmap(lambda node, x=x: model.log_observed(params, node, x).sum())(nodes)
         # A law may be undefined at the boundary, as a negative binomial of mean zero is.
         ruled_out = (logs < -30) | (jnp.isnan(logs) & jnp.any(nodes.seen & (nodes.y != x), 1))
+        ruled_out |= exact
         later = jnp.cumsum(ruled_out[::-1])[::-1]
-        ends = jax.ops.segment_min(later - ruled_out, nodes.series, len(later))[nodes.series]
+        ends = jax.ops.segment_min(later - ruled_out, spell, len(later))[spell]
         found.append(later == ends)
     return jnp.any(jnp.stack(found), 0)
 
