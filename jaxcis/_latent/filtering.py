@@ -245,7 +245,7 @@ def _step(
         model.on_link(params, node),
         model.known(params, node),
     )
-    (count, size, dim), stream = x.shape, _stream(model, x.shape[:2], key, number)
+    (count, _, dim), stream = x.shape, _stream(model, x.shape[:2], key, number)
     normal = random_numbers.normals(stream, 0, dim, x.dtype)
 
     def propose(x: Array, normal: Array) -> tuple[Array, Array]:
