@@ -23,7 +23,9 @@ from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of
 from jaxcis._latent.setting import Setting, Smoothing, link_checks, links
+from jaxcis._latent.sweep import sweep
 from jaxcis._latent.variational import Fitted, Problem
+from jaxcis._latent.warping import warp_of
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.process import Params
 from jaxcis._model.state_space import StateSpace
@@ -84,17 +86,16 @@ def replicated(
 ) -> Replicates:
     """Within compiled code. `anchor` is the Gaussian chain at these parameters, held fixed."""
     model, (count, size) = given.model, sweeps.layout_of(num_paths)
+    held = given._replace(params=jax.lax.stop_gradient(given.params))
+    warp = jax.lax.stop_gradient(warp_of(held, anchor))
     # The second derivatives of a kernel with boundaries take long to compile.
-    if not (model.process.boundaries and model.hidden <= 1):
-        mean, chain = variational.following(given, anchor)
-        anchor = anchor._replace(guess=anchor.guess._replace(mean=mean), chain=chain)
+    follows = not (model.process.boundaries and model.hidden <= 1)
 
     def one(common: Any, number: Array) -> Replicates:
-        params, nodes, anchor, key = common
-        own = (anchor, False, size, jax.random.fold_in(key, number))
-        return Replicates(*sweeps.one_replicate(Problem(model, params, nodes), *own)[:3])
+        *own, key = common
+        return Replicates(*sweep(model, *own, size, jax.random.fold_in(key, number))[:3])  # type: ignore[call-arg]
 
-    common = (given.params, given.nodes, anchor, key)
+    common = (given.params, given.nodes, sweeps.design_of(given, anchor, warp, follows), warp, key)
     return sweeps.spread(one, common, count, size * len(given.nodes.t), devices)
 
 

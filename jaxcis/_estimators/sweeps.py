@@ -18,10 +18,11 @@ from jaxcis._estimators.bridges import MAX_RELATIVE_VARIANCE, Densities
 from jaxcis._estimators.log_sums import log_variance, sum_of_logs
 from jaxcis._latent import points, variational
 from jaxcis._latent.model import HiddenModel
-from jaxcis._latent.points import Design
+from jaxcis._latent.points import Design, looseness
 from jaxcis._latent.setting import Setting, Smoothing, problem
 from jaxcis._latent.sweep import Health, Sweep, sweep
 from jaxcis._latent.variational import Fitted, Problem
+from jaxcis._latent.warping import Warp, unbent
 from jaxcis._methods.base import Layout
 from jaxcis._montecarlo.batching import Devices, in_batches, map_units
 from jaxcis._montecarlo.estimate import Estimate, with_flags
@@ -42,6 +43,8 @@ _SIZES = (128, 1024, 8192)
 _FEWEST, _ROUGHEST = 2.0, 8.0
 # More legs are tried if bridges are rougher than this, on average or anywhere.
 _ROUGH = (0.5, 4.0)
+# Or if they are the main source of noise in a run that would need so many of them.
+_DEAR = 4_000_000
 # In the place of a layout.
 _STATES = "states"
 
@@ -111,15 +114,12 @@ class Replicates(NamedTuple):
         return max(variance / tolerance**2, self.lognormal_variance / min(2 * tolerance**2, 0.1))
 
 
-def one_replicate(
-    given: Problem, anchor: Fitted, follows: bool, size: int, key: Array, tilt: Any = 0.0
-) -> Sweep:
-    """With points placed by `anchor`, or by a chain that `follows` the parameters from it."""
-    design = Design.of(anchor.guess.mean, anchor.chain)
-    if follows:
-        mean, chain = variational.following(given._replace(params=given.tree, unpack=None), anchor)
-        design = design._replace(mean=mean, chain=chain)
-    return sweep(given.model, given.tree, given.nodes, design, size, key, tilt)
+def design_of(given: Problem, anchor: Fitted, warp: Warp | None, follows: bool) -> Design:
+    """From `anchor`, or from a chain that `follows` the parameters from there."""
+    own = given._replace(params=given.tree, unpack=None)
+    moved = variational.following(own, anchor) if follows else anchor
+    # Which nodes have a lattice must not change with the parameters.
+    return Design(moved.guess.mean, unbent(moved, warp), looseness(anchor.chain))
 
 
 def spread(
@@ -155,7 +155,13 @@ class Sweeps:
         code = (model, _STATES if self.with_states else own.layout, self._follows, size)
 
         def run(ids: np.ndarray, _: int) -> Replicates:
-            arrays = (params, own.nodes, anchor, self.key, ids.astype(np.int32))
+            arrays = (
+                params,
+                own.nodes,
+                (anchor, self.smoothing.warp),
+                self.key,
+                ids.astype(np.int32),
+            )
             return _on_devices(*code, devices, *arrays) if devices else _alone(*code, *arrays)
 
         return in_batches(run, count or replicates, len(devices or [0]), staged=not devices)
@@ -172,8 +178,7 @@ class Sweeps:
         if own.layout is None or own.model.hidden > 1:
             return own.layout is not None
         fixed, size = own.model.fixed(own.nodes), layout_of(self.num_paths).size
-        looseness = Design.of(fitted.guess.mean, fitted.chain).looseness
-        drawn = ~fixed.all(1) & ~points.on_lattice(own.nodes, fixed, looseness, size)
+        drawn = ~fixed.all(1) & ~points.on_lattice(own.nodes, fixed, looseness(fitted.chain), size)
         return bool(drawn.mean() > 0.02)
 
 
@@ -187,13 +192,14 @@ def tuned(
 ) -> Tuned:
     """Raise the legs and the paths of `first`. The result is the last `Sweeps` and their run.
 
-    To the tuner the whole series is one item, whose legs are a multiple of the first ones.
+    To the tuner the whole series is one item, whose legs are a multiple of the first ones. That
+    doubles where the tuner quadruples, because links that are tighter than need be mix less well.
     """
     start = first.setting
 
     @functools.cache
     def on_legs(multiple: int) -> tuple[Setting, Smoothing]:
-        setting = dataclasses.replace(start, legs=start.legs * multiple)
+        setting = dataclasses.replace(start, legs=start.legs * round(multiple**0.5))
         return (start, first.smoothing) if multiple == 1 else (setting, setting.searched(params))
 
     def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
@@ -206,6 +212,9 @@ def tuned(
         flags = summary.diagnostics.flags | np.bitwise_or.reduce(found.faults)
         wild = not (rough.mean() < _ROUGH[0] and rough.max() < _ROUGH[1])
         evidence = Evidence.of(excess(sweeps, found), summary)
+        # Twice the legs leave about an eighth of the bridges' variance, and the rest as it was.
+        work = evidence.excess[0] * effort.paths[0] * len(rough)
+        wild |= work > _DEAR and rough.sum() > effort.paths[0] * found.lognormal_variance / 3
         calm, wild = np.zeros(1), np.full(1, 16.0 * wild)
         evidence = evidence._replace(cv2=wild, pareto_k=calm, negative_share=calm, flags=flags)
         return evidence, (sweeps, found)
@@ -217,7 +226,7 @@ def tuned(
         2 * (rate + 1) * len(start.nodes.t),
         granule=16,
         fewest_paths=paths,
-        max_legs=1 if start.model.method.is_exact else 16,
+        max_legs=1 if start.model.method.is_exact else 256,
         pooled=True,
         keep_pilots=keep_pilots,
         pilot_paths=paths,
@@ -242,7 +251,8 @@ def _replicate(
 
     def logarithm(params: Any, tilt: Any = 0.0) -> tuple[Array, Sweep]:
         given = problem(model, None if layout is _STATES else layout, params, nodes)
-        found = one_replicate(given, anchor, follows, size, key, tilt)
+        design = design_of(given, *anchor, follows)
+        found = sweep(model, given.tree, nodes, design, anchor[1], size, key, tilt)
         return found.log_scale + jnp.log(jnp.abs(found.factor)), found
 
     if layout is None:

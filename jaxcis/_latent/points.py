@@ -34,8 +34,8 @@ from jaxcis._numerics.random_numbers import Stream
 _EVEN, _TAILS = 2.6, 1.5
 # A lattice serves if the sd of a node given the one before is at least so many of its spacings.
 _RESOLVED = 0.9
-# Shared among the coordinates of a draw.
-_FATTENING = 0.01
+# Shared among all the draws of a path, so that the price of fat tails does not grow with them.
+_FATTENING = 0.05
 
 
 class Design(NamedTuple):
@@ -44,11 +44,11 @@ class Design(NamedTuple):
     mean: Array
     chain: Chain
     looseness: Array
-    """At each node, the least ratio of a coordinate's sd given the node before to its own sd."""
 
-    @classmethod
-    def of(cls, mean: Array, chain: Chain) -> Design:
-        return cls(mean, chain, (chain.root.diagonal(axis1=1, axis2=2) / chain.sd).min(1))
+
+def looseness(chain: Chain) -> Any:
+    """At each node, the least ratio of a coordinate's sd given the node before to its own sd."""
+    return (chain.root.diagonal(axis1=1, axis2=2) / chain.sd).min(1)
 
 
 class Points(NamedTuple):
@@ -81,7 +81,10 @@ def place(design: Design, nodes: Nodes, fixed: Array, stream: Stream, single: bo
     dim, dtype, free, gain, root = mean.shape[1], mean.dtype, ~fixed, chain.gain, chain.root
 
     def drawn(normal: Array, root: Array, free: Array) -> tuple[Array, Array, Array]:
-        parts = [random_numbers.fatten(each[None], _FATTENING / dim**0.5) for each in normal]
+        parts = [
+            random_numbers.fatten(each[None], _FATTENING / max(mean.size, 25) ** 0.5)
+            for each in normal
+        ]
         noise = jnp.where(free, jnp.concatenate([each[0] for each in parts]), 0)
         logs = jnp.stack([each[1] for each in parts]) - jnp.log(linalg.diagonal(root))
         return noise, linalg.times(root, noise), -jnp.sum(jnp.where(free, logs, 0))

@@ -20,6 +20,7 @@ from jaxcis._latent import modes, variational
 from jaxcis._latent.model import NUMBER, HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of, owners, previous
 from jaxcis._latent.variational import Fitted, Guess, Problem
+from jaxcis._latent.warping import Warp, warp_of
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.covariates import Driven
 from jaxcis._model.parameters import ParameterLayout
@@ -45,6 +46,7 @@ class Smoothing(NamedTuple):
     fitted: Fitted
     faults: np.ndarray
     """The flags of each node."""
+    warp: Warp | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +106,11 @@ class Setting:
             found = _improve(*own, guess if guess and not number else start, *limits)
             state = _merged(self.nodes, state, found, number)
         state = jax.device_get(state)
-        return Smoothing(state.best, modes.faults(self.model, self.nodes, state))
+        warp = jax.device_get(_warp(*own, state.best))
+        # A noise that is constant but for rounding needs none.
+        if warp and max(np.abs(warp.skew).max(), np.max(warp.rate * state.best.chain.sd)) < 1e-6:
+            warp = None
+        return Smoothing(state.best, modes.faults(self.model, self.nodes, state), warp)
 
     def checked(self, params: Any, when: str = "At") -> Smoothing:
         """`searched`, with an error for whatever is bad input. `when` begins its message."""
@@ -246,6 +252,11 @@ def _improve(model: HiddenModel, layout: Any, params: Any, nodes: Nodes, *more: 
 @compiling.jit(2, brief=True)
 def _begin(*arguments: Any) -> modes.Search:
     return modes.begin(problem(*arguments))
+
+
+@compiling.jit(2, brief=True)
+def _warp(model: HiddenModel, layout: Any, params: Any, nodes: Nodes, at: Fitted) -> Warp | None:
+    return warp_of(problem(model, layout, params, nodes), at)
 
 
 _next_start, _merged = (compiling.jit(0, brief=True)(fn) for fn in (modes.next_start, modes.merged))

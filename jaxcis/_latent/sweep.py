@@ -25,6 +25,7 @@ from jaxcis._latent.gaussian import Quadratic
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, previous
 from jaxcis._latent.points import Design
+from jaxcis._latent.warping import Warp
 from jaxcis._model.process import Params
 from jaxcis._montecarlo.batching import map_units
 from jaxcis._numerics import hardware, meshes
@@ -80,6 +81,7 @@ def sweep(
     params: Params,
     nodes: Nodes,
     design: Design,
+    warp: Warp | None,
     size: int,
     key: Array,
     tilt: Any = 0.0,
@@ -90,7 +92,11 @@ def sweep(
     known = jax.vmap(functools.partial(model.known, params))(nodes)
     placed = points.place(design, nodes, known[0], stream, model.hidden <= 1)
     pairs = points.pair_up(placed, nodes, stream)
-    end, log_node, undefined = _at_points(model, params, nodes, known, design, placed.offset)
+    offset, log_volume = placed.offset, placed.log_volume
+    if warp:
+        offset, log_stretch = lanewise(Warp.at, 2)(_across(warp), offset)
+        log_volume += log_stretch
+    end, log_node, undefined = _at_points(model, params, nodes, known, design, offset)
 
     ahead = lanewise(Quadratic.log, 2)(_across(design.chain.future), placed.offset)
     ahead = detached(jnp.clip(ahead, -_STEEPEST, _STEEPEST))
@@ -102,7 +108,7 @@ def sweep(
         )
         bridges = estimates(model, params, nodes, *ends, stream.fork(0))
     log_start = jnp.where(nodes.first[:, None], 0, -previous(nodes, ahead))
-    log_end = log_node + placed.log_volume + ahead + tilt
+    log_end = log_node + log_volume + ahead + tilt
     rows = _Block(
         nodes, start, end, log_start, log_end, placed._replace(offset=None), pairs, bridges
     )

@@ -160,25 +160,23 @@ def averaged(problem: Problem, mean: Array, chain: Chain) -> tuple[Array, Sites,
     return link[0] + node[0] + _entropy(chain), Sites(link[1], node[1]), scores
 
 
-def following(problem: Problem, anchor: Fitted) -> tuple[Array, Chain]:
-    """The mean and the chain at these parameters, by a step from those of nearby ones.
+def following(problem: Problem, anchor: Fitted) -> Fitted:
+    """`anchor` with the guess and the chain of these parameters, by a step from nearby ones.
 
-    At the parameters of `anchor` they are its own. Points that follow the parameters in this way
-    give a gradient with far less noise than points that stay put, and with none in a linear
-    Gaussian model.
+    At its own parameters nothing changes. Points that follow the parameters in this way give a
+    gradient with far less noise than points that stay put, and with none in a linear Gaussian model.
     """
 
-    def step(state: tuple[Array, Chain], moves: Array) -> Any:
-        change = jax.tree.map(jnp.subtract, averaged(problem, *state)[1], anchor.sites)
-        sites = (
-            Quadratic(precision + each.precision, each.slope)
-            for precision, each in zip(anchor.guess[1:], change, strict=True)
-        )
-        chain = gaussian.solve(Sites(*sites))
-        return (state[0] + moves * chain.shift, chain), None
+    def step(state: tuple[Guess, Chain], moves: Array) -> Any:
+        mean, sites = state[0].mean, averaged(problem, state[0].mean, state[1])[1]
+        change = jax.tree.map(jnp.subtract, sites, anchor.sites)
+        precisions = [a + b.precision for a, b in zip(anchor.guess[1:], change, strict=True)]
+        chain = gaussian.solve(Sites(*map(Quadratic, precisions, (each.slope for each in change))))
+        return (Guess(mean + moves * chain.shift, *precisions), chain), None
 
     moves = np.array([0, 1], anchor.terms.dtype)
-    return meshes.scan(step, (anchor.guess.mean, anchor.chain), moves)[0]
+    guess, chain = meshes.scan(step, (anchor.guess, anchor.chain), moves)[0]
+    return anchor._replace(guess=guess, chain=chain._replace(future=anchor.chain.future))
 
 
 @compiling.jit(0)

@@ -35,7 +35,7 @@ from jaxcis._sampling.information import InformationFilter, defensive
 from jaxcis._sampling.square_root_draws import Steering, in_angles, to_angles
 
 # The skew is a d × d × d tensor; beyond this it costs more than the variance it saves.
-_MAX_SKEWED_DIM = 6
+MAX_SKEWED_DIM = 6
 
 Pull = Callable[[Array], tuple[Array, Array]]
 """The curvature and the slope of the logarithm of a filter, after a given step."""
@@ -111,16 +111,17 @@ def _skewed_gaussian(
     )
     root = linalg.cholesky(cov)
     draw, log_density = random_numbers.fatten(normal, strength)
-    if x.shape[0] <= _MAX_SKEWED_DIM:
+    if x.shape[0] <= MAX_SKEWED_DIM:
         whiten = linalg.product(root.T, precision)
-        draw, log_stretch = _skew(lambda x: model.cov(t + gap / 2, x), x + step, root, whiten, draw)
+        tensor = skew_tensor(lambda x: model.cov(t + gap / 2, x), x + step, root, whiten)
+        draw, log_stretch = bent(tensor, draw)
         log_density -= log_stretch
     return step + linalg.times(root, draw), log_density + linalg.logdet(precision) / 2
 
 
 def _centred(model: Dynamics, t: Array, x: Array) -> Dynamics:
     """The model without the part of its drift that the skew supplies."""
-    supplied = kernels.noise_drift(model, t, x) if x.shape[0] <= _MAX_SKEWED_DIM else 0
+    supplied = kernels.noise_drift(model, t, x) if x.shape[0] <= MAX_SKEWED_DIM else 0
     return Dynamics(lambda t, x: model.drift(t, x) - supplied, model.cov)
 
 
@@ -227,11 +228,8 @@ def _steering(
     }
 
 
-def _skew(cov: Any, x: Array, root: Array, whiten: Array, draw: Array) -> tuple[Array, Array]:
-    """Bend a whitened draw along the geodesics of γ⁻¹, as the diffusion's own steps bend.
-
-    Returns the new draw and the log-determinant of the map.
-    """
+def skew_tensor(cov: Any, x: Array, root: Array, whiten: Array) -> Array:
+    """Q, which bends a whitened draw along the geodesics of γ⁻¹, as the diffusion's steps bend."""
 
     def bend(z: Array) -> Array:
         v = linalg.times(root, z)
@@ -240,14 +238,18 @@ def _skew(cov: Any, x: Array, root: Array, whiten: Array, draw: Array) -> tuple[
         force = jax.grad(lambda x: jnp.sum(p * linalg.times(cov(x), p)))(x)
         return linalg.times(whiten, linalg.times(change, p) - linalg.times(here, force) / 2) / 2
 
-    tensor = linalg.symmetric(jax.jacfwd(jax.jacfwd(bend))(jnp.zeros_like(draw))) / 2
+    return linalg.symmetric(jax.jacfwd(jax.jacfwd(bend))(jnp.zeros_like(x))) / 2
+
+
+def bent(tensor: Array, draw: Array) -> tuple[Array, Array]:
+    """The draw after the skew `tensor`, and the log-determinant of that map."""
     # With this damping the bend has slope at most 0.8, so the map is one-to-one.
     damping = 6.25 * jnp.sum(tensor * tensor)
 
-    def bent(z: Array) -> tuple[Array, Array]:
+    def moved(z: Array) -> tuple[Array, Array]:
         square = jnp.sum(tensor * (z[:, None] * z), axis=(1, 2))
         out = z + square * jax.lax.rsqrt(1 + damping * jnp.sum(z * z))
         return out, out
 
-    jacobian, draw = jax.jacfwd(bent, has_aux=True)(draw)
+    jacobian, draw = jax.jacfwd(moved, has_aux=True)(draw)
     return draw, linalg.logdet(linalg.product(jacobian.T, jacobian)) / 2
