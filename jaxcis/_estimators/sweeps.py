@@ -149,22 +149,35 @@ class Sweeps:
 
     def run(self, params: Any, count: int | None = None) -> Replicates:
         """The first `count` replicates, or all. If the setting has a layout, with gradients."""
-        own, (replicates, size), devices = self.setting, layout_of(self.num_paths), self.devices
-        anchor = self.smoothing.fitted._replace(scores=None)
-        model = own.model if devices else own.batched(params, len(own.nodes.t) * size)
-        code = (model, _STATES if self.with_states else own.layout, self._follows, size)
+        return self.run_each([params], count or layout_of(self.num_paths).replicates)[0]
+
+    def run_each(self, points: list[Any], count: int) -> list[Replicates]:
+        """The same replicates at each of several parameters."""
+        devices, code = self.devices, self._code(points[0])
+        width = len(devices or [0])
+        calls = -(-count // width)
 
         def run(ids: np.ndarray, _: int) -> Replicates:
-            arrays = (
-                params,
-                own.nodes,
-                (anchor, self.smoothing.warp),
-                self.key,
-                ids.astype(np.int32),
-            )
+            numbers = ids % (calls * width)
+            arrays = self._arrays(points[ids[0] // (calls * width)], numbers)
             return _on_devices(*code, devices, *arrays) if devices else _alone(*code, *arrays)
 
-        return in_batches(run, count or replicates, len(devices or [0]), staged=not devices)
+        found = in_batches(run, len(points) * calls * width, width, staged=not devices)
+        firsts = calls * width * np.arange(len(points))
+        return [jax.tree.map(lambda x, i=i: x[i : i + count], found) for i in firsts]
+
+    def anticipate(self, params: Any) -> None:
+        """Start to compile what a run needs, and return before that is done."""
+        _alone.prepare(*self._code(params), *self._arrays(params, np.zeros(1)))
+
+    def _code(self, params: Any) -> tuple[Any, ...]:
+        own, size = self.setting, layout_of(self.num_paths).size
+        model = own.model if self.devices else own.batched(params, len(own.nodes.t) * size)
+        return model, _STATES if self.with_states else own.layout, self._follows, size
+
+    def _arrays(self, params: Any, numbers: np.ndarray) -> tuple[Any, ...]:
+        anchor = (self.smoothing.fitted._replace(scores=None), self.smoothing.warp)
+        return params, self.setting.nodes, anchor, self.key, numbers.astype(np.int32)
 
     def estimate(self, found: Replicates, checks: ModelChecks) -> Estimate:
         with np.errstate(all="ignore"):

@@ -18,12 +18,12 @@ from jaxcis._latent import variational
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes
 from jaxcis._latent.setting import Setting, problem
-from jaxcis._latent.variational import Fitted, Guess
+from jaxcis._latent.variational import Fitted, Guess, Stop
 from jaxcis._model.parameters import ParameterLayout, ParameterSpace
 from jaxcis._numerics import threads
 
-# How far the chain's last step may move it, for a value and for a difference of gradients.
-_TOLERANCE, _FINE, _STEPS = 1e-8, 1e-12, 60
+# Where the search for the chain ends, for a value and for a difference of gradients; see `Stop`.
+_ROUGH, _FINE = (1e-8, 1e-4, 60), (1e-12, 1e-5, 60)
 # The step of those differences, in standard errors as the nodes' own scores would give them.
 _DIFFERENCE = 0.02
 # The data are blind to a direction in which they have less than this share of that information.
@@ -40,23 +40,31 @@ class BoundLikelihood:
     def __init__(self, setting: Setting, space: ParameterSpace, x: np.ndarray, at: Fitted) -> None:
         self._setting, self._space = setting, space
         self._best = self._latest = Evaluation.of(x, at.terms, at.scores, at)
-        self._local: tuple[Any, Any] = (None, None)
+        self._local: Any = None
 
     def evaluate(self, x: np.ndarray) -> Evaluation:
         """The search for the chain starts from the nearer of the last point and the best one."""
         known = (self._latest, self._best)
         sizes = np.sqrt(np.sum(self._best.scores**2, 0))
         near = min(known, key=lambda each: np.sum(((each.x - x) * sizes) ** 2))
-        found = self._improved(x, near.details.guess, _TOLERANCE)
+        found = self._improved(x, near.details.guess, _ROUGH)
         point = Evaluation.of(np.array(x), found.terms, found.scores, found)
         if point.value > -np.inf:
             self._latest, self._best = point, max(self._best, point, key=lambda each: each.value)
         return point._replace(spread=lambda: self._around(point)[1])
 
     def information(self, point: Evaluation) -> np.ndarray:
-        return self._around(point if isinstance(point.details, Fitted) else self.evaluate(point.x))[
-            0
-        ]
+        own = point if isinstance(point.details, Fitted) else self.evaluate(point.x)
+        return self._around(own)[0]
+
+    def is_near(self, x: np.ndarray, other: np.ndarray, change: float = 0.01) -> bool:
+        """Whether the curvature at the two differs by no more than about this share of itself."""
+        count, away = self._setting.records.num_observations, x - other
+        if not self._local or not away.any():
+            return not away.any()
+        # A direction that the data do not see is no measure of distance, but the nodes' scores are.
+        metric = self._local[1][1] + 1e-3 * self._best.scores.T @ self._best.scores
+        return bool(away @ metric @ away < change**2 * count)
 
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -64,17 +72,18 @@ class BoundLikelihood:
         loss = _Loss(own.model, self._space.layout)
         return jax.tree_util.Partial(loss, self._space.full, own.nodes, guess)
 
-    def _improved(self, x: np.ndarray, guess: Guess, tolerance: float) -> Fitted:
-        return self._setting.improved((x, self._space.full), guess, tolerance, _STEPS)
+    def _improved(self, x: np.ndarray, guess: Guess, stop: Any) -> Fitted:
+        return self._setting.improved((x, self._space.full), guess, Stop.at(guess, *stop))
 
     def _around(self, point: Evaluation) -> tuple[np.ndarray, np.ndarray]:
         """The observed information, and the outer product of the predictions' scores."""
-        if np.array_equal(point.x, self._local[0]):
+        if self._local and self.is_near(point.x, self._local[0]):
             return self._local[1]
         point, count = point._replace(spread=None), len(point.x)
+        guess = self._improved(point.x, point.details.guess, (1e-9, 0, 60)).guess
 
         def one(x: np.ndarray) -> np.ndarray:
-            found = self._improved(x, point.details.guess, _FINE)
+            found = self._improved(x, guess, _FINE)
             return np.append(
                 found.scores.sum(0), variational.predictive(self._setting.nodes, found)[0]
             )
@@ -103,8 +112,8 @@ class _Loss:
 
     def __call__(self, full: Array, nodes: Nodes, guess: Guess, x: Array) -> tuple[Array, Array]:
         """Minus the mean term, and its gradient; infinite and flat where it fails."""
-        given, nowhere = problem(self.model, self.layout, (x, full), nodes), (0 * guess.mean,) * 2
-        found = variational.improve(given, guess, _TOLERANCE, _STEPS, nowhere)
+        given = problem(self.model, self.layout, (x, full), nodes)
+        found = variational.improve(given, guess, Stop.at(guess, _ROUGH[0], 0, _ROUGH[2]))
         value, slope = found.terms.mean(), found.scores.mean(0)
         finite = jnp.isfinite(value + slope.sum())
         return jnp.where(finite, -value, jnp.inf), jnp.where(finite, -slope, 0)

@@ -27,7 +27,7 @@ from jaxcis._latent.inputs import check_records, essential
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import lay_out
 from jaxcis._latent.setting import Setting, Smoothing
-from jaxcis._latent.variational import Problem
+from jaxcis._latent.variational import Problem, Stop
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.parameters import ParameterSpace
 from jaxcis._model.process import Params, Process
@@ -61,8 +61,13 @@ class LatentLikelihood:
     _latest: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, model: StateSpace, data: Records, init: Params, fixed: Any) -> LatentLikelihood:
-        """Check the data and the start. This must run under `float64()`."""
+    def of(
+        cls, model: StateSpace, data: Records, init: Params, fixed: Any, fitting: bool
+    ) -> LatentLikelihood:
+        """Check the data and the start. This must run under `float64()`.
+
+        If the caller is `fitting` on the default device, its main program is compiled meanwhile.
+        """
         space = ParameterSpace.of(
             _guess(model, data) if init is None else init, model.sde.constraints, fixed
         )
@@ -72,7 +77,12 @@ class LatentLikelihood:
                 f"There are only {counted(data.num_observations, 'observation')}. A fit needs more "
                 "than it has parameters: use a longer series, or hold some parameters fixed."
             )
-        if np.any(found.model_checks(space.start).flags & Flag.DERIVATIVE):
+        params, own = (space.start, space.full), found.setting
+        if fitting:
+            Sweeps(own, found.smoothing, sweeps.first_paths(own), jax.random.key(0)).anticipate(
+                params
+            )
+        if np.any(own.checks(params, found.smoothing.fitted.guess.mean).flags & Flag.DERIVATIVE):
             raise ValueError(explain(Flag.DERIVATIVE, Remedies(""))[0])
         return found
 
@@ -98,7 +108,9 @@ class LatentLikelihood:
             setting = (
                 setting if legs == 1 else dataclasses.replace(setting, legs=min(legs, _FIRST_LEGS))
             )
-        found = setting.checked((x, space.full), "With the starting parameters, at")
+        found = setting.checked(
+            (x, space.full), "With the starting parameters, at", settings is not None
+        )
         data = dataclasses.replace(data, warnings=setting.records.warnings)
         return cls(model, data, space, method, setting, x, found)
 
@@ -171,11 +183,15 @@ class LatentLikelihood:
         return draw, 0
 
     def searched(self, x: np.ndarray) -> Smoothing:
-        at, found = self._latest.get("searched", (self.anchor, self.smoothing))
+        """The chain at `x`. Rival modes are not sought again close to where they last were."""
+        at, found = self._latest.get("searched", (None, None))
         if not np.array_equal(x, at):
             guess = self.approximation.evaluate(x).details.guess
-            found = self.setting.searched((x, self.space.full), guess)
-            self._latest.update(searched=(np.array(x), found))
+            close = found is not None and self.approximation.is_near(x, at, 0.05)
+            fresh = self.setting.searched((x, self.space.full), guess, not close)
+            if close:
+                return fresh._replace(faults=fresh.faults | found.faults)
+            self._latest.update(searched=(np.array(x), found := fresh))
         return found
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
@@ -187,7 +203,9 @@ class LatentLikelihood:
         return self.setting.name(term)
 
     def _moved(self, setting: Setting, x: np.ndarray, found: Smoothing) -> LatentLikelihood:
-        return dataclasses.replace(self, setting=setting, anchor=x, smoothing=found)
+        moved = dataclasses.replace(self, setting=setting, anchor=x, smoothing=found)
+        moved._latest.update(searched=(np.array(x), found))  # noqa: SLF001
+        return moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -203,14 +221,11 @@ class LatentSurface:
 
     @functools.cached_property
     def thinned(self) -> LatentSurface:
-        layout = sweeps.layout_of(self.sweeps.num_paths)
-        if (
-            self.count
-            or layout.replicates < 4
-            or layout.paths * len(self.sweeps.setting.nodes.t) < _DEAR
-        ):
-            return self
-        return dataclasses.replace(self, count=max(2, layout.replicates // 4))
+        few = (
+            not self.count
+            and 2 <= self._fewest < sweeps.layout_of(self.sweeps.num_paths).replicates
+        )
+        return dataclasses.replace(self, count=self._fewest) if few else self
 
     def near(self, x: np.ndarray) -> LatentSurface:
         fitted = self.likelihood.approximation.evaluate(x).details
@@ -228,11 +243,20 @@ class LatentSurface:
         return point._replace(spread=lambda: self._known(x)["outer"])
 
     def information(self, point: Evaluation) -> np.ndarray:
-        known = self._known(point.x)
+        known, space = self._known(point.x), self.likelihood.space
         if "exact" not in known:
+            # From far off, the approximation's curvature gives as good a step.
+            rough = self.likelihood.approximation.information(point)
+            optimum, step = newton.newton_step(point, rough, space)
+            far = not self.likelihood.approximation.is_near(point.x + step, point.x)
+            if optimum.concave and far and known.get("rough steps", 0) < 2:
+                known["rough steps"] = known.get("rough steps", 0) + 1
+                return rough
+
             # The exact gradient is differenced as it stands, which costs a run for each parameter.
             def gradients(points: np.ndarray) -> np.ndarray:
-                return np.array([self.thinned.evaluate(x).gradient for x in points])
+                found = self.sweeps.run_each([(x, space.full) for x in points], self._fewest)
+                return np.array([each.shares @ each.gradient for each in found])
 
             known["exact"] = newton.information(gradients, point, self.likelihood.space, False)
         return known["exact"]
@@ -247,12 +271,19 @@ class LatentSurface:
         return _mc_variance(point.details, covariance)
 
     def _known(self, x: np.ndarray) -> dict[str, Any]:
-        """The curvature changes little within a tenth of a standard error."""
-        known = self._curvature
-        if not known or (x - known["at"]) @ known["outer"] @ (x - known["at"]) > 0.1**2:
-            known.clear()
-            known.update(at=x, outer=self.likelihood.approximation.evaluate(x).outer)
+        """What has been found of the curvature near `x`."""
+        known, rough = self._curvature, self.likelihood.approximation
+        if "at" not in known or not rough.is_near(x, known["at"]):
+            known.pop("exact", None)
+            known.update(at=x, outer=rough.evaluate(x).outer)
         return known
+
+    @property
+    def _fewest(self) -> int:
+        """The replicates from which the curvature is taken."""
+        layout = sweeps.layout_of(self.sweeps.num_paths)
+        dear = layout.paths * len(self.sweeps.setting.nodes.t) >= _DEAR
+        return max(1, layout.replicates // 4) if dear else layout.replicates
 
 
 def _mc_variance(found: Replicates, covariance: np.ndarray) -> np.ndarray:
@@ -273,7 +304,7 @@ def _draw(
     model: HiddenModel, num_paths: int, devices: Devices, params: Params, *arrays: Any
 ) -> tuple[Array, Array]:
     (_, guess, key), given = arrays, Problem(model, params, arrays[0])
-    held, nowhere = given._replace(params=jax.lax.stop_gradient(params)), (0 * guess.mean,) * 2
-    anchor = variational.improve(held, guess, modes.TOLERANCE, modes.STEPS, nowhere)
+    held = given._replace(params=jax.lax.stop_gradient(params))
+    anchor = variational.improve(held, guess, Stop.at(guess, modes.TOLERANCE, 0, modes.STEPS))
     log_scale, summary, _ = latent.replicated(given, anchor, num_paths, devices, key).densities
     return log_scale, jnp.where(summary.diagnostics.overruns > 0, np.nan, summary.mean)

@@ -26,7 +26,7 @@ def likelihood_of(
 ) -> TransitionLikelihood | LatentLikelihood:
     """With the data and the start checked. This must run under `float64()`."""
     if has_chain(model):
-        return LatentLikelihood.of(*posed(model, times, values), init, fixed)
+        return LatentLikelihood.of(*posed(model, times, values), init, fixed, fitting)
     return TransitionLikelihood.of(model, as_transitions(times, values), init, fixed, fitting)
 
 

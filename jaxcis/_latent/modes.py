@@ -19,14 +19,14 @@ from jax import Array
 from jaxcis._latent import variational
 from jaxcis._latent.model import FLAT, LAW, NUMBER, HiddenModel, draws_of
 from jaxcis._latent.nodes import Nodes
-from jaxcis._latent.variational import Fitted, Guess, Problem, select
+from jaxcis._latent.variational import Fitted, Guess, Problem, Stop, select
 from jaxcis._montecarlo.flags import Flag, flag_if
 from jaxcis._numerics import linalg, meshes
 from jaxcis._numerics.tracing import namespace
 
 # The first search, those from other paths, and the last.
 ROUNDS = 5
-TOLERANCE, STEPS = 1e-4, 200
+TOLERANCE, STEPS = 1e-3, 200
 _RIVAL_TOLERANCE, _RIVAL_STEPS = 1e-2, 40
 # In standard deviations: where two paths count as the same, and from where the points miss a rival.
 _TOGETHER, _APART = 0.3, 4.0
@@ -98,7 +98,7 @@ def begin(problem: Problem) -> Search:
     )
 
 
-def next_start(state: Search, number: Any) -> tuple[Guess, Array, Array, Any]:
+def next_start(state: Search, number: Any) -> tuple[Guess, Stop]:
     """The arguments of `variational.improve` for one of the `ROUNDS`."""
     best, centre, free = state.best, state.centre, state.width > 0
     mean, rival = best.guess.mean, (number > 0) & (number < ROUNDS - 1)
@@ -109,9 +109,10 @@ def next_start(state: Search, number: Any) -> tuple[Guess, Array, Array, Any]:
     others = [state.plain.mean, 2 * centre - mean, centre + reach, centre - reach]
     path = jnp.where(free, jnp.stack(jnp.broadcast_arrays(*others, mean))[number], 0)
     guess = select(number == ROUNDS - 1, best.guess, state.plain._replace(mean=path))
-    goal = (mean, jnp.where(rival & (best.bound > -jnp.inf), best.chain.sd, 0))
-    limits = jnp.where(rival, _RIVAL_TOLERANCE, TOLERANCE), jnp.where(rival, _RIVAL_STEPS, STEPS)
-    return guess, limits[0].astype(mean.dtype), limits[1].astype(np.int32), goal
+    near = jnp.where(rival & (best.bound > -jnp.inf), best.chain.sd, 0)
+    tolerance = jnp.where(rival, _RIVAL_TOLERANCE, TOLERANCE).astype(mean.dtype)
+    steps = jnp.where(rival, _RIVAL_STEPS, STEPS).astype(np.int32)
+    return guess, Stop(tolerance, 0 * tolerance, steps, mean, near)
 
 
 def merged(nodes: Nodes, state: Search, found: Fitted, number: Any) -> Search:

@@ -19,7 +19,7 @@ from jaxcis._data.records import Records
 from jaxcis._latent import modes, variational
 from jaxcis._latent.model import NUMBER, HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of, owners, previous
-from jaxcis._latent.variational import Fitted, Guess, Problem
+from jaxcis._latent.variational import Fitted, Guess, Problem, Stop
 from jaxcis._latent.warping import Warp, warp_of
 from jaxcis._methods.midpoint import MidpointMethod
 from jaxcis._model.covariates import Driven
@@ -89,22 +89,25 @@ class Setting:
             return model
         return dataclasses.replace(model, method=dataclasses.replace(model.method, batch=batch))
 
-    def improved(self, params: Any, guess: Guess, tolerance: float, steps: int) -> Fitted:
-        nowhere = (np.zeros(guess.mean.shape),) * 2
-        limits = (np.float64(tolerance), np.int32(steps), nowhere)
-        return jax.device_get(_improve(self.model, self.layout, params, self.nodes, guess, *limits))
+    def improved(self, params: Any, guess: Guess, stop: Stop) -> Fitted:
+        return jax.device_get(_improve(self.model, self.layout, params, self.nodes, guess, stop))
 
     def first_guess(self, params: Any) -> modes.Search:
         with naming_model_errors((self.model.dim,)):
             return _begin(self.model, self.layout, params, self.nodes)
 
-    def searched(self, params: Any, guess: Guess | None = None) -> Smoothing:
-        """`modes.search` by way of the program of `improved`. It may start from a `guess`."""
+    def searched(self, params: Any, guess: Guess | None = None, rivals: bool = True) -> Smoothing:
+        """`modes.search` by way of the program of `improved`. It may start from a `guess`.
+
+        Without `rivals`, other starts are tried only if the first one fails.
+        """
         state, own = self.first_guess(params), (self.model, self.layout, params, self.nodes)
         for number in np.arange(modes.ROUNDS, dtype=np.int32):
-            start, *limits = _next_start(state, number)
-            found = _improve(*own, guess if guess and not number else start, *limits)
+            start, stop = _next_start(state, number)
+            found = self.improved(params, guess if guess and not number else start, stop)
             state = _merged(self.nodes, state, found, number)
+            if not (rivals or number) and found.bound > -np.inf:
+                break
         state = jax.device_get(state)
         warp = jax.device_get(_warp(*own, state.best))
         # A noise that is constant but for rounding needs none.
@@ -112,10 +115,10 @@ class Setting:
             warp = None
         return Smoothing(state.best, modes.faults(self.model, self.nodes, state), warp)
 
-    def checked(self, params: Any, when: str = "At") -> Smoothing:
+    def checked(self, params: Any, when: str = "At", rivals: bool = True) -> Smoothing:
         """`searched`, with an error for whatever is bad input. `when` begins its message."""
         self._check_numbers(params)
-        found = self.searched(params)
+        found = self.searched(params, rivals=rivals)
         lost = found.faults & BAD_INPUT
         if lost.any():
             # A model that fails makes every observation look impossible.

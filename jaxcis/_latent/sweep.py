@@ -39,6 +39,8 @@ from jaxcis._sampling.weights import Weights
 _STEEPEST = 20.0
 # A point at which the model is not defined counts as a fault unless it is so many sd out.
 _NEGLIGIBLE = 6.0
+# With more entries in all, a gradient makes the matrices again rather than store them.
+_STORED = 1 << 23
 
 
 class Health(NamedTuple):
@@ -113,10 +115,11 @@ def sweep(
         nodes, start, end, log_start, log_end, placed._replace(offset=None), pairs, bridges
     )
 
-    # The matrices of a few nodes at a time stay in the cache, and a gradient makes them again.
+    # The matrices of a few nodes at a time stay in the cache.
     blocks = -(-count // max(1, hardware.chunk_size(None) // 2 // size**2))
     index = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
-    advance = jax.checkpoint(functools.partial(_advance, model, params))
+    advance: Any = functools.partial(_advance, model, params)
+    advance = jax.checkpoint(advance) if count * size**2 > _STORED else advance
     found = meshes.scan(
         advance, jnp.ones_like(log_end[0]) / size, jax.tree.map(lambda x: x[index], rows)
     )[1]

@@ -33,6 +33,8 @@ from jaxcis._numerics.tracing import namespace
 
 # The odds of a full step: at first, after its first failure, and where the search gives up.
 _BOLD, _WARY, _STUCK = 1e8, 8.0, 1e-7
+# However long the first step was, the last must be shorter than this.
+_LOOSEST = 1e-2
 
 
 class Guess(NamedTuple):
@@ -80,16 +82,30 @@ class Problem(NamedTuple):
         return jax.vmap(functools.partial(self.model.known, self.tree))(self.nodes)
 
 
-def improve(problem: Problem, guess: Guess, tolerance: Any, steps: Any, goal: Any) -> Fitted:
-    """Until the `movement` is below `tolerance` in all, or the mean has reached a `goal`.
+class Stop(NamedTuple):
+    """When `improve` ends."""
 
-    That is a path, and how near it each coordinate must come. A guess whose points lie where the
-    model fails is narrowed until they do not.
-    """
+    movement: Any
+    """Once a step's is below this in all,"""
+    share: Any
+    """or below this share of that of the longest step."""
+    steps: Any
+    goal: Array
+    near: Array
+    """A path, and how near it each coordinate must come."""
+
+    @classmethod
+    def at(cls, guess: Guess, movement: float, share: float, steps: int) -> Stop:
+        number, nowhere = guess.mean.dtype.type, np.zeros(guess.mean.shape, guess.mean.dtype)
+        return cls(number(movement), number(share), np.int32(steps), nowhere, nowhere)  # type: ignore[arg-type]
+
+
+def improve(problem: Problem, guess: Guess, stop: Stop) -> Fitted:
+    """A guess whose points lie where the model fails is first narrowed until they do not."""
     dim, dtype = guess.mean.shape[1], guess.mean.dtype
 
     def step(state: Any) -> Any:
-        count, odds, _, here = state
+        count, odds, enough, _, here = state
         share, lost = odds / (1 + odds), here.bound == -jnp.inf
 
         def half(number: Array, at: Fitted) -> Fitted:
@@ -116,13 +132,24 @@ def improve(problem: Problem, guess: Guess, tolerance: Any, steps: Any, goal: An
         closer = (rise > -blur) & (trial.movement.sum() < here.movement.sum())
         better = lost | (rise > blur) | closer
         odds = jnp.where(better, jnp.minimum(4 * odds, _BOLD), jnp.minimum(odds, _WARY) / 8)
-        done = (rise > -blur) & (trial.movement.sum() < tolerance)
+        enough = jnp.where(
+            better & ~lost,
+            jnp.maximum(enough, jnp.minimum(stop.share * trial.movement.sum(), _LOOSEST)),
+            enough,
+        )
+        done = (rise > -blur) & (trial.movement.sum() < enough)
         done |= (odds < _STUCK) | (lost & (trial.bound == -jnp.inf) & (count >= 4))
-        done |= better & jnp.all(jnp.abs(trial.guess.mean - goal[0]) < goal[1])
-        return count + 1, odds, done, select(better, trial, here)
+        done |= better & jnp.all(jnp.abs(trial.guess.mean - stop.goal) < stop.near)
+        return count + 1, odds, enough, done, select(better, trial, here)
 
-    state = (np.int32(0), jnp.asarray(_BOLD, dtype), False, unevaluated(problem, guess))
-    return meshes.while_loop(lambda state: (state[0] < steps) & ~state[2], step, state)[3]
+    state = (
+        np.int32(0),
+        jnp.asarray(_BOLD, dtype),
+        stop.movement,
+        False,
+        unevaluated(problem, guess),
+    )
+    return meshes.while_loop(lambda state: (state[0] < stop.steps) & ~state[3], step, state)[4]
 
 
 def unevaluated(problem: Problem, guess: Guess) -> Fitted:
