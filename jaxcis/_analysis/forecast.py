@@ -28,6 +28,8 @@ from jaxcis._montecarlo.tuning import tune
 from jaxcis._sampling.transitions import Transition
 
 _FIRST_LEGS, _MAX_LEGS = 16, 256
+# Draws of a hidden state, with fewer of which the outer quantiles would not be resolved.
+_FEWEST_STARTS = 512
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,7 +160,7 @@ def _hidden_past(state: FitState, series: int, num_paths: int, key: Array) -> tu
     pooled = Cloud(
         last.x.reshape(1, -1, model.dim), last.weight.reshape(1, -1) / last.weight.sum(), 0
     )
-    starts = pooled.resampled(max(-(-num_paths // predictive.SIZE), 32), rng)[0]
+    starts = pooled.resampled(max(-(-num_paths // predictive.SIZE), _FEWEST_STARTS), rng)[0]
     starts += records.doses[-1] @ np.equal.outer(model.inputs.targets, np.arange(model.dim))
     node = smoother.setting.nodes.take(-1)
     params = model.on_link(

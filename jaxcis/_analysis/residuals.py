@@ -169,6 +169,8 @@ def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray,
             fields = (0.0, predictive.SIZE * cloud.weight, 0, True)
             weights = Weights(*(np.broadcast_to(x, at.shape) for x in fields))
             z, error, flags = _scores(weights, below + ties[row] * at, above + (1 - ties[row]) * at)
+            # The bias of a ratio, which is the same in every replicate.
+            error = np.hypot(error, (1 + np.abs(z)) / cloud.weight.shape[1] / 2)
             # A tail's weights are uneven by nature, and its error says whether they suffice.
             flags = flags & Flag.NONFINITE | flag_if(error > 10 * _MAX_ERROR, Flag.FEW_PATHS)
             found.append((row, *np.where(seen, [z, error], np.nan), seen * (flags | cloud.flags)))

@@ -100,6 +100,8 @@ def summary(cloud: Cloud | None, dim: int, levels: np.ndarray) -> tuple[Any, ...
     variance = np.sum(weight * (cloud.x - mean) ** 2, (0, 1))
     parts = np.sum(weight * (cloud.x - mean), 1)
     error = standard_error(count * parts.var(0, ddof=1), count - 1, 1e-9 * np.sqrt(abs(variance)))
+    # The bias of a ratio is the same in every replicate. It is about their variance over the sd.
+    error = np.hypot(error, count * error**2 / np.sqrt(abs(variance) + 1e-300))
     columns = [weighted_quantiles(x, cloud.weight, levels) for x in np.moveaxis(cloud.x, 2, 0)]
     return mean, np.sqrt(variance), error, *np.stack(columns, -1), cloud.flags
 

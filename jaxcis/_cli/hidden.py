@@ -13,7 +13,8 @@ from jaxcis._common.text import counted
 from jaxcis._data.observations import Data, as_data, rows_of
 from jaxcis._data.records import Records, as_records
 from jaxcis._latent import catalogue
-from jaxcis._model.sde import SDE, inputs_of
+from jaxcis._model.sde import SDE, inputs_of, process_of
+from jaxcis._model.support import Interval
 from jaxcis._model.state_space import StateSpace
 
 _LEVELS = (0.05, 0.5, 0.95)
@@ -41,6 +42,14 @@ def noise_of(text: str | None) -> str | None:
 def seen(model: SDE | StateSpace, data: Data, noise: str | None, observed: str | None) -> Any:
     """The model as the flags say that it is observed."""
     if noise is None and observed is None:
+        listed = process_of(model).support if isinstance(model, SDE) else ()
+        count = data.values.size // len(data.times)
+        if not isinstance(listed, Interval) and len(listed) > count:
+            raise ValueError(
+                f"The model has {len(listed)} coordinates, but the data have "
+                f"{counted(count, 'column')}. If the others are hidden, say which are seen, as in "
+                "--observed 1."
+            )
         return model
     if isinstance(model, StateSpace):
         raise ValueError(

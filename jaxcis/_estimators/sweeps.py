@@ -45,6 +45,8 @@ _FEWEST, _ROUGHEST = 2.0, 8.0
 _ROUGH = (0.5, 4.0)
 # Or if they are the main source of noise in a run that would need so many of them.
 _DEAR = 4_000_000
+# A gradient by differences: for at most so many parameters, in steps of so many standard errors.
+_FEW_PARAMETERS, _DIFFERENCE = 8, 1e-3
 # In the place of a layout.
 _STATES = "states"
 
@@ -153,6 +155,8 @@ class Sweeps:
 
     def run_each(self, points: list[Any], count: int) -> list[Replicates]:
         """The same replicates at each of several parameters."""
+        if self._by_differences:
+            return self._differenced(points, count)
         devices, code = self.devices, self._code(points[0])
         width = len(devices or [0])
         calls = -(-count // width)
@@ -168,7 +172,35 @@ class Sweeps:
 
     def anticipate(self, params: Any) -> None:
         """Start to compile what a run needs, and return before that is done."""
-        _alone.prepare(*self._code(params), *self._arrays(params, np.zeros(1)))
+        own, params = (
+            (self._plain, self.setting.tree(params)) if self._by_differences else (self, params)
+        )
+        _alone.prepare(*own._code(params), *own._arrays(params, np.zeros(1)))  # noqa: SLF001
+
+    @property
+    def _by_differences(self) -> bool:
+        """With boundaries a gradient compiles for a minute, and then runs as long as six values."""
+        own = self.setting
+        few = own.layout is not None and len(own.layout.moving) <= _FEW_PARAMETERS
+        return few and bool(own.model.process.boundaries) and not self._follows
+
+    @functools.cached_property
+    def _plain(self) -> Sweeps:
+        setting = dataclasses.replace(self.setting, layout=None)
+        return dataclasses.replace(self, setting=setting)
+
+    def _differenced(self, points: list[Any], count: int) -> list[Replicates]:
+        size = np.sqrt(np.sum(self.smoothing.fitted.scores**2, 0))
+        steps = _DIFFERENCE / np.where(size > 0, size, 1)
+        moves = np.vstack([0 * steps, np.diag(steps)])
+        trees = [self.setting.tree((x + move, full)) for x, full in points for move in moves]
+        found = self._plain.run_each(trees, count)
+        logs = np.array([each.log_scale + np.log(np.abs(each.factor)) for each in found])
+        logs = logs.reshape(len(points), len(moves), count)
+        slopes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2) / steps
+        return [
+            each._replace(gradient=x) for each, x in zip(found[:: len(moves)], slopes, strict=True)
+        ]
 
     def _code(self, params: Any) -> tuple[Any, ...]:
         own, size = self.setting, layout_of(self.num_paths).size

@@ -43,6 +43,8 @@ from jaxcis._numerics.tracing import float64
 _VALUE_ERRORS, _VALUE_PATHS = (0.02, 0.3), 1_000_000
 # From so many paths in all, the curvature and the way to the maximum use a quarter of them.
 _DEAR = 300_000
+# In standard errors.
+_DIFFERENCE = 2e-3
 # A start may be absurdly fast.
 _FIRST_LEGS = 4
 
@@ -104,10 +106,15 @@ class LatentLikelihood:
         if method.tunes_legs:
             # Legs that are about right from the first spare a second compilation.
             params = (x, space.full)
-            legs = setting.paced(params, setting.first_guess(params).plain.mean, method).legs
-            setting = (
-                setting if legs == 1 else dataclasses.replace(setting, legs=min(legs, _FIRST_LEGS))
+            early = setting.paced(params, setting.first_guess(params).plain.mean, method)
+            hidden = dataclasses.replace(
+                hidden,
+                roomy=bool(
+                    early.model.roomy
+                    or (hidden.process.boundaries and not early.model.process.boundaries)
+                ),
             )
+            setting = dataclasses.replace(setting, model=hidden, legs=min(early.legs, _FIRST_LEGS))
         found = setting.checked(
             (x, space.full), "With the starting parameters, at", settings is not None
         )
@@ -258,7 +265,8 @@ class LatentSurface:
                 found = self.sweeps.run_each([(x, space.full) for x in points], self._fewest)
                 return np.array([each.shares @ each.gradient for each in found])
 
-            known["exact"] = newton.information(gradients, point, self.likelihood.space, False)
+            found = newton.differences(gradients, point, space, False, _DIFFERENCE)
+            known["exact"] = -(found + found.T) / 2
         return known["exact"]
 
     def estimate(self, point: Evaluation) -> Estimate:

@@ -166,7 +166,7 @@ LatentFit = table(
 LatentSampling = table(
     {
         "sighting": _read("[noise, coordinates, priors], or null", _sighting),
-        "probed_states": _array("rows of finite numbers", "", "", holds=np.isfinite),
+        "probed_states": _array("rows of finite numbers", "m", "d", holds=np.isfinite),
         "probes": _array("numbers", ""),
         "paths": table({"count": _whole(1), "anchor": _array("numbers", "p"), "key": KEY}),
     }

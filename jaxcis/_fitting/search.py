@@ -88,7 +88,7 @@ def _from_nearby(
     surface: Approximation, space: ParameterSpace, start: Evaluation
 ) -> Optimum | None:
     """The maximum by a few of Newton's steps alone, if the score test says that it is near."""
-    directions, seen, _ = newton.whitening(start.outer)
+    directions, seen, _ = newton.whitening(start.scores.T @ start.scores)
     if not (seen.all() and np.sum((start.gradient @ directions) ** 2) < _NEARBY**2):
         return None
     found = newton.maximise(surface.evaluate, surface.information, start, space, 5)

@@ -47,6 +47,8 @@ class HiddenModel:
     """For each column, the coordinate that it is, or None if it has a law."""
     starts: tuple[str, ...]
     """For each coordinate, the kind of its entry in `initial`."""
+    roomy: bool = False
+    """Whether its boundaries are far enough for the Gaussian chain to ignore them."""
 
     @classmethod
     def of(cls, model: StateSpace, params: Params, settings: Any) -> HiddenModel:
@@ -75,6 +77,14 @@ class HiddenModel:
         if names := self.inputs.covariates:
             params = Driven(params, np.zeros(()), np.ones(len(names)), np.zeros(len(names)))
         return self.method.suited(params, t, self.from_chain(np.full(self.dim, 0.3), np), False)
+
+    @property
+    def for_chain(self) -> HiddenModel:
+        """The kernel with boundaries takes several times as long, to compile and to run."""
+        if not self.roomy:
+            return self
+        process = dataclasses.replace(self.process, boundaries=())
+        return self.using(dataclasses.replace(self.method, process=process, exact=False))
 
     def using(self, method: MidpointMethod) -> HiddenModel:
         return dataclasses.replace(self, method=method.refined(1, 1.0))

@@ -33,7 +33,7 @@ from jaxcis._numerics.random_numbers import Stream
 # A lattice's place v in (-1, 1) is the point a v + b atanh(v), in standard deviations.
 _EVEN, _TAILS = 2.6, 1.5
 # A lattice serves if the sd of a node given the one before is at least so many of its spacings.
-_RESOLVED = 0.9
+_RESOLVED = 0.75
 # Shared among all the draws of a path, so that the price of fat tails does not grow with them.
 _FATTENING = 0.05
 
@@ -147,7 +147,7 @@ def pair_up(points: Points, nodes: Nodes, stream: Stream) -> Pairs:
 
 def _reach(size: int) -> float:
     """More points make a lattice wider as well as finer."""
-    return (size / 16) ** 0.25
+    return (size / 32) ** 0.25
 
 
 def _spacing(size: int) -> float:

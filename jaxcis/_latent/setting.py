@@ -36,6 +36,8 @@ from jaxcis._sampling.transitions import Transition
 # A leg should last at most so many of the model's time scales.
 _LONGEST_LEG = 1.5
 _MOST_LEGS = 64
+# The clearance of a boundary that every link needs, and nine in ten, for a model to be `roomy`.
+_ROOM = (0.3, 3.0)
 # Each call of a shared program is written out in its caller.
 _MOST_CALLS = 64
 
@@ -155,6 +157,11 @@ class Setting:
             pace = np.quantile(rates, 0.95) * (self.longest or self.records.gaps.max())
             legs = int(np.clip(np.ceil(pace / _LONGEST_LEG), 1, _MOST_LEGS * self.spread))
         model = self.model.using(method)
+        if method.process.boundaries:
+            room = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[3].min((1, 2))
+            model = dataclasses.replace(
+                model, roomy=bool(np.all(np.quantile(room, [0, 0.1]) > _ROOM))
+            )
         same = (model, legs) == (self.model, self.legs)
         return self if same else dataclasses.replace(self, model=model, legs=legs)
 

@@ -177,7 +177,7 @@ def averaged(problem: Problem, mean: Array, chain: Chain) -> tuple[Array, Sites,
         params = unpack(params) if unpack else params
         start = model.state(model.known(params, before), pair[:dim])
         end = model.state(model.known(params, node), pair[dim:])
-        return model.log_link(params, node, start, end)
+        return model.for_chain.log_link(params, node, start, end)
 
     pairs = jnp.concatenate([previous(nodes, mean), mean], 1)
     link = _cubature(link_factor, problem, pairs, _pair_roots(nodes, chain), nodes, before)
