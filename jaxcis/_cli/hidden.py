@@ -14,8 +14,8 @@ from jaxcis._data.observations import Data, as_data, rows_of
 from jaxcis._data.records import Records, as_records
 from jaxcis._latent import catalogue
 from jaxcis._model.sde import SDE, inputs_of, process_of
-from jaxcis._model.support import Interval
 from jaxcis._model.state_space import StateSpace
+from jaxcis._model.support import Interval
 
 _LEVELS = (0.05, 0.5, 0.95)
 

@@ -18,7 +18,7 @@ from jaxcis._data.records import Records
 from jaxcis._estimators import sweeps
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.sweeps import Replicates, Sweeps
-from jaxcis._latent import modes, variational
+from jaxcis._latent import modes
 from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of

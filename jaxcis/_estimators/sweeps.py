@@ -39,6 +39,8 @@ from jaxcis._sampling.weights import Weights
 POINTS_PER_PATH = 8
 # From so many paths on, a replicate has 64, 128 or 256 points rather than 32.
 _SIZES = (128, 1024, 8192)
+# The sizes of lattice that the host tries, until less than this share of the nodes lacks one.
+_LATTICES, _FEW_DRAWN = (32, 64, 128), 0.005
 # The fewest effective points of a node, and the most variance of one of its bridges.
 _FEWEST, _ROUGHEST = 2.0, 8.0
 # More legs are tried if bridges are rougher than this, on average or anywhere.
@@ -151,7 +153,7 @@ class Sweeps:
 
     def run(self, params: Any, count: int | None = None) -> Replicates:
         """The first `count` replicates, or all. If the setting has a layout, with gradients."""
-        return self.run_each([params], count or layout_of(self.num_paths).replicates)[0]
+        return self.run_each([params], count or self.layout.replicates)[0]
 
     def run_each(self, points: list[Any], count: int) -> list[Replicates]:
         """The same replicates at each of several parameters."""
@@ -203,7 +205,7 @@ class Sweeps:
         ]
 
     def _code(self, params: Any) -> tuple[Any, ...]:
-        own, size = self.setting, layout_of(self.num_paths).size
+        own, size = self.setting, self.layout.size
         model = own.model if self.devices else own.batched(params, len(own.nodes.t) * size)
         return model, _STATES if self.with_states else own.layout, self._follows, size
 
@@ -214,17 +216,35 @@ class Sweeps:
     def estimate(self, found: Replicates, checks: ModelChecks) -> Estimate:
         with np.errstate(all="ignore"):
             total = found.estimate(checks._replace(flags=checks.flags | self.smoothing.faults))
-        return dataclasses.replace(total, method=self.setting.settings, num_paths=self.num_paths)
+        return dataclasses.replace(total, method=self.setting.settings, num_paths=self.paths)
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        """With a larger lattice if that takes the place of drawn points, which are far noisier."""
+        usual = layout_of(self.num_paths)
+        sizes = (
+            size for size in _LATTICES if size >= usual.size and self._drawn(size) < _FEW_DRAWN
+        )
+        size = next(sizes, usual.size) if self.setting.model.hidden <= 1 else usual.size
+        return Layout(max(2, usual.paths // size), size)
+
+    @property
+    def paths(self) -> int:
+        """The `num_paths` that gives replicates at least as large under `jit`."""
+        size = self.layout.size
+        return max(self.num_paths, _SIZES[size.bit_length() - 7] if size > 32 else 0)
 
     @functools.cached_property
     def _follows(self) -> bool:
         """A lattice is so accurate that moving it would not make a gradient any less noisy."""
-        own, fitted = self.setting, self.smoothing.fitted
-        if own.layout is None or own.model.hidden > 1:
-            return own.layout is not None
-        fixed, size = own.model.fixed(own.nodes), layout_of(self.num_paths).size
-        drawn = ~fixed.all(1) & ~points.on_lattice(own.nodes, fixed, looseness(fitted.chain), size)
-        return bool(drawn.mean() > 0.02)
+        lattice = self.setting.model.hidden <= 1 and self._drawn(self.layout.size) < _FEW_DRAWN
+        return self.setting.layout is not None and not lattice
+
+    def _drawn(self, size: int) -> float:
+        """The share of the nodes whose points would be drawn."""
+        nodes, ratios = self.setting.nodes, looseness(self.smoothing.fitted.chain)
+        fixed = self.setting.model.fixed(nodes)
+        return float(np.mean(~fixed.all(1) & ~points.on_lattice(nodes, fixed, ratios, size)))
 
 
 def tuned(

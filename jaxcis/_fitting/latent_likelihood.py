@@ -228,10 +228,7 @@ class LatentSurface:
 
     @functools.cached_property
     def thinned(self) -> LatentSurface:
-        few = (
-            not self.count
-            and 2 <= self._fewest < sweeps.layout_of(self.sweeps.num_paths).replicates
-        )
+        few = not self.count and 2 <= self._fewest < self.sweeps.layout.replicates
         return dataclasses.replace(self, count=self._fewest) if few else self
 
     def near(self, x: np.ndarray) -> LatentSurface:
@@ -289,7 +286,7 @@ class LatentSurface:
     @property
     def _fewest(self) -> int:
         """The replicates from which the curvature is taken."""
-        layout = sweeps.layout_of(self.sweeps.num_paths)
+        layout = self.sweeps.layout
         dear = layout.paths * len(self.sweeps.setting.nodes.t) >= _DEAR
         return max(1, layout.replicates // 4) if dear else layout.replicates
 

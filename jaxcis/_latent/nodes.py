@@ -45,10 +45,6 @@ class Nodes(NamedTuple):
         """The time at which the link starts. A filler must not lead to before its series."""
         return self.t - self.gap * ~self.first
 
-    @property
-    def last(self) -> Any:
-        return jnp.append(self.first[1:], True)
-
 
 def legs_of(records: Records, legs: int, longest: float | None = None) -> np.ndarray:
     """For each row: `legs` if its interval is the `longest`, and fewer in proportion."""

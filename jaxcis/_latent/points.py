@@ -29,6 +29,7 @@ from jaxcis._latent.nodes import Nodes, previous
 from jaxcis._numerics import linalg, meshes, random_numbers
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._numerics.random_numbers import Stream
+from jaxcis._numerics.tracing import namespace
 
 # A lattice's place v in (-1, 1) is the point a v + b atanh(v), in standard deviations.
 _EVEN, _TAILS = 2.6, 1.5
@@ -112,9 +113,10 @@ def place(design: Design, nodes: Nodes, fixed: Array, stream: Stream, single: bo
 
 def on_lattice(nodes: Nodes, fixed: Array, looseness: Array, size: int) -> Array:
     """The nodes that get a lattice. Beside a node with several unknowns it would gain nothing."""
-    unknowns = jnp.sum(~fixed, 1)
-    later = jnp.where(nodes.last, 0, jnp.roll(unknowns, -1))
-    alone = (unknowns == 1) & (previous(nodes, unknowns) <= 1) & (later <= 1)
+    xp, unknowns = namespace(fixed), (~fixed).sum(1)
+    earlier = xp.where(nodes.first, 0, xp.roll(unknowns, 1))
+    later = xp.where(xp.roll(nodes.first, -1), 0, xp.roll(unknowns, -1))
+    alone = (unknowns == 1) & (earlier <= 1) & (later <= 1)
     return alone & (looseness > _RESOLVED * _spacing(size))
 
 

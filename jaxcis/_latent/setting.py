@@ -214,9 +214,10 @@ def link_checks(
     """An absorbed state is no point of the chain, so the end of a series must not be near one."""
     process, xp = model.process, namespace(moves.t)
 
-    def worst(process: Any) -> ModelChecks:
+    def worst(process: Any, pinned: bool = True) -> ModelChecks:
         found = [
-            inspect(process, True, each, moves, rounded) for each in _extremes(model, params, nodes)
+            inspect(process, pinned, each, moves, rounded)
+            for each in _extremes(model, params, nodes)
         ]
         flags, risk, rounding = (xp.stack(each) for each in zip(*found, strict=True))
         return ModelChecks(
@@ -225,7 +226,9 @@ def link_checks(
 
     found = worst(process)
     if process.absorbing:
-        risk = worst(dataclasses.replace(process, boundaries=())).boundary_risk
+        risk = worst(dataclasses.replace(process, boundaries=()), False).boundary_risk
+        # An observation that suits the boundary can make it far likelier than it was beforehand.
+        risk = xp.where(nodes.seen.any(1), xp.minimum(1e6 * risk, 1), risk)
         found = found._replace(boundary_risk=xp.where(_may_rest(model, params, nodes), risk, 0))
     return found
 
