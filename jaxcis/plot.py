@@ -198,7 +198,7 @@ def states(
     own, ax = getattr(result, kind), _axes(ax)
     rows, order = rows[np.argsort(result.times[rows])], np.argsort(result.probabilities)
     for k, column in enumerate(values.T):
-        style = {"color": "0.2", "ms": 3, "zorder": 3, "rasterized": len(times) > 5000}
+        style: Any = {"color": "0.2", "ms": 3, "zorder": 3, "rasterized": len(times) > 5000}
         ax.plot(times, column, ".", label=None if k else "data", **style)
     fan = own.quantiles[rows][:, order, coordinate].T
     _fan(ax, result.times[rows], result.probabilities[order], fan, own.ok[rows])

@@ -22,7 +22,6 @@ from jaxcis._analysis.fits import figures_of, fit_each
 from jaxcis._common import progress
 from jaxcis._common.arguments import as_level
 from jaxcis._common.report import Report, Shown, figure
-from jaxcis._data.observations import ObservedTransitions
 from jaxcis._estimators.simulation import simulate
 from jaxcis._fitting.state import FitState
 from jaxcis._model.parameters import ParameterSpace, from_free, to_free
@@ -126,7 +125,7 @@ def bootstrap(
     with progress.shown():
         progress.report(f"Simulating {count:,} data sets")
         starts, ends = _simulated(state, count, simulation)
-        data = dataclasses.replace(state.data, warnings=())
+        data = dataclasses.replace(state.transitions("The bootstrap"), warnings=())
         readers = {
             str(i): functools.partial(dataclasses.replace, data, x=starts[i], y=ends[i])
             for i in range(count)
@@ -176,7 +175,7 @@ def _simulated(state: FitState, count: int, key: Array) -> tuple[np.ndarray, np.
 
     Each series starts where the real one does, since the likelihood is conditional on that.
     """
-    data: ObservedTransitions = state.data
+    data = state.transitions("The bootstrap")
     starts, ends = np.empty((2, count, *data.x.shape))
     cuts = np.flatnonzero(np.diff(data.series)) + 1
     for number, rows in enumerate(np.split(np.arange(len(data.dt)), cuts)):

@@ -92,7 +92,9 @@ def forecast(
     method = predictive.method_for(state, params, transitions)
 
     def from_each(horizon: float) -> Transition:
-        return Transition.starting_at(*np.full((len(starts), 2), [times[-1], horizon]).T, starts)
+        return Transition.starting_at(
+            0 * starts[:, 0] + times[-1], 0 * starts[:, 0] + horizon, starts
+        )
 
     found = [
         _horizon(method, params, from_each(each), levels, num_paths, jax.random.fold_in(key, i))

@@ -232,9 +232,11 @@ def compare(
         for name, sde in sdes.items():
             _log.info("Fitting %s", name)
             try:
-                own = hidden.logarithms(data, sde) if log else data
-                seen = hidden.seen(sde, own, noise, observed)
-                results[name] = fit_model(seen, own, seed=seed, max_points=max_points, euler=False)
+                values = hidden.logarithms(data, sde) if log else data
+                seen = hidden.seen(sde, values, noise, observed)
+                results[name] = fit_model(
+                    seen, values, seed=seed, max_points=max_points, euler=False
+                )
             except ValueError as error:
                 raise ValueError(f"Model {name}: {error}") from error
     fits = {name: result.fit for name, result in results.items()}
@@ -341,10 +343,9 @@ def _start(sde: SDE | StateSpace, data: Data, init: dict[str, Any], fixed: dict[
                 f"The model {sde.name} has no guess of its own. Give every parameter a start "
                 "with --init, or define it with SDE(..., guess=...)."
             )
-        noisy = isinstance(sde, StateSpace) and isinstance(sde.observe, catalogue.Sighting)
-        guessed = (
-            catalogue.noise_guess(sde.observe, hidden.longest(sde.sde, data)[1]) if noisy else {}
-        )  # type: ignore[union-attr, arg-type]
+        guessed = {}
+        if isinstance(sde, StateSpace) and isinstance(sde.observe, catalogue.Sighting):
+            guessed = catalogue.noise_guess(sde.observe, hidden.longest(sde.sde, data)[1])
         return init | fixed | {name: x for name, x in guessed.items() if name not in init | fixed}
     if not init:
         return None

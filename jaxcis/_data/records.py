@@ -146,7 +146,7 @@ def with_times(records: Records, inputs: Inputs, at: Any) -> tuple[Records, np.n
         count += len(merged)
     *arrays, source = map(np.concatenate, zip(*parts, strict=True))
     named = dataclasses.replace(records.rows.take(source), stamps=arrays[0])
-    fields = dict(zip(("times", "gaps", "values", "covariates", "doses"), arrays, strict=True))
+    fields: Any = dict(zip(("times", "gaps", "values", "covariates", "doses"), arrays, strict=True))
     found = dataclasses.replace(records, **fields, series=records.series[source], rows=named)
     return found, np.concatenate(rows)
 

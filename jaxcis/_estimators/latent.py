@@ -107,7 +107,7 @@ def _from_host(
         setting, smoothing = paced(setting, method, params)
         first = Sweeps(setting, smoothing, sweeps.first_paths(setting), key, devices)
         checks = setting.checks(params, smoothing.fitted.guess.mean)
-        doomed = bool(checks.verdict_on_sum()) or smoothing.faults.any()
+        doomed = bool(checks.verdict_on_sum() or smoothing.faults.any())
         tolerance = budget.at(smoothing.fitted.terms.sum())
         search = sweeps.tuned(
             first,

@@ -280,8 +280,10 @@ def tuned(
         # Twice the legs leave about an eighth of the bridges' variance, and the rest as it was.
         work = evidence.excess[0] * effort.paths[0] * len(rough)
         wild |= work > _DEAR and rough.sum() > effort.paths[0] * found.lognormal_variance / 3
-        calm, wild = np.zeros(1), np.full(1, 16.0 * wild)
-        evidence = evidence._replace(cv2=wild, pareto_k=calm, negative_share=calm, flags=flags)
+        calm = np.zeros(1)
+        evidence = evidence._replace(
+            cv2=calm + 16 * wild, pareto_k=calm, negative_share=calm, flags=flags
+        )
         return evidence, (sweeps, found)
 
     paths, rate = POINTS_PER_PATH * first.num_paths, start.model.method.settings.rate
@@ -310,14 +312,13 @@ def first_paths(setting: Setting) -> int:
 def _replicate(
     model: HiddenModel, layout: Any, follows: bool, size: int, common: Any, number: Array
 ) -> Replicates:
-    params, nodes, anchor, key = common
-
+    params, nodes, (anchor, warp), key = common
     key = jax.random.fold_in(key, number)
 
     def logarithm(params: Any, tilt: Any = 0.0) -> tuple[Array, Sweep]:
         given = problem(model, None if layout is _STATES else layout, params, nodes)
-        design = design_of(given, *anchor, follows)
-        found = sweep(model, given.tree, nodes, design, anchor[1], size, key, tilt)
+        design = design_of(given, anchor, warp, follows)
+        found = sweep(model, given.tree, nodes, design, warp, size, key, tilt)
         return found.log_scale + jnp.log(jnp.abs(found.factor)), found
 
     if layout is None:
@@ -326,9 +327,9 @@ def _replicate(
         weights, found = jax.grad(logarithm, 1, has_aux=True)(
             params, jnp.zeros((len(nodes.t), size))
         )
-        return Replicates(*found[:3], (found.states, weights, found.forward))
+        return Replicates(*found[:3])._replace(gradient=(found.states, weights, found.forward))
     gradient, found = jax.grad(lambda x: logarithm((x, params[1])), has_aux=True)(params[0])
-    return Replicates(*found[:3], gradient)
+    return Replicates(*found[:3])._replace(gradient=gradient)
 
 
 @staged(4)

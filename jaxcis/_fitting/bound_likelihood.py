@@ -28,6 +28,7 @@ _ROUGH, _FINE = (1e-8, 1e-4, 60), (1e-12, 1e-5, 60)
 _DIFFERENCE = 0.02
 # The data are blind to a direction in which they have less than this share of that information.
 _BLIND = 1e-6
+_LONG = 2000
 
 
 class BoundLikelihood:
@@ -64,7 +65,10 @@ class BoundLikelihood:
             return not away.any()
         # A direction that the data do not see is no measure of distance, but the nodes' scores are.
         metric = self._local[1][1] + 1e-3 * self._best.scores.T @ self._best.scores
-        return bool(away @ metric @ away < change**2 * count)
+        # A persistent series has far fewer effective observations, so only a long one gets credit.
+        return bool(
+            away @ metric @ away < change**2 * (count if count > _LONG else min(count, 100))
+        )
 
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:

@@ -66,7 +66,9 @@ class FitState:
     @property
     def flat_priors(self) -> int:
         """The coordinates of the first state on which the likelihood is, in effect, conditional."""
-        return self.settings.get("flat_priors", moves_of(self.data).x.shape[1])
+        if isinstance(self.data, Records):
+            return self.settings.get("flat_priors", 0)
+        return self.data.x.shape[1]
 
     def transitions(self, purpose: str) -> ObservedTransitions:
         """The data, for a `purpose` that needs a series which is observed in full."""

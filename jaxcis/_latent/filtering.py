@@ -91,7 +91,7 @@ def picked(weight: np.ndarray, levels: np.ndarray) -> np.ndarray:
 
 def run(
     setting: Setting, params: Params, fitted: Fitted, num_paths: int, key: Array
-) -> Iterator[tuple[Cloud | None, Cloud | None]]:
+) -> Iterator[tuple[Cloud | None, ...]]:
     """The predicted and the filtered cloud at each row; None where a flat prior leaves no law."""
     size = int(np.clip(1 << int(num_paths / _REPLICATES).bit_length() - 1, 32, MAX_REPLICATE))
     shape, nodes = (max(_REPLICATES, -(-num_paths // size)), size), setting.nodes

@@ -153,9 +153,9 @@ class HiddenModel:
         for k, entry in enumerate(self.first_laws(params, node) if NUMBER in self.starts else ()):
             if self.starts[k] == NUMBER:
                 values[k] = jnp.where(node.first, _number(entry, node.t.dtype), values[k])
-        for column, k in enumerate(self.exact):
-            if k is not None:
-                values[k] = jnp.where(node.seen[column], node.y[column], values[k])
+        for column, i in enumerate(self.exact):
+            if i is not None:
+                values[i] = jnp.where(node.seen[column], node.y[column], values[i])
         return self.fixed(node), jnp.stack(values)
 
     def log_observed(self, params: Params, node: Any, x: Array) -> Array:
@@ -244,7 +244,7 @@ def _listed(entries: Any) -> list[Any]:
 @functools.lru_cache(maxsize=256)
 def _entries(observe: Any, initial: Any, inputs: Inputs, structure: Any, kinds: Any) -> Any:
     """What kind each entry of `observe` and of `initial` is."""
-    found = []
+    found: list[Any] = []
 
     def look(params: Params) -> None:
         one = jnp.ones(())

@@ -174,7 +174,7 @@ class Setting:
     def _refuse(self, flags: np.ndarray, when: str) -> None:
         for node in np.flatnonzero(flags)[:1]:
             cause = explain(flags[node], Remedies("").given(self.model.process))[0]
-            raise ValueError(f"{when} {self.name(node)}: {cause}")
+            raise ValueError(f"{when} {self.name(int(node))}: {cause}")
 
     def _check_numbers(self, params: Any) -> None:
         """A first state that is given twice must be the same."""
@@ -188,7 +188,7 @@ class Setting:
                     if not np.isclose(given, seen := nodes.y[node, column], 1e-6, 0):
                         raise ValueError(
                             f"initial puts coordinate {k} at {given:g}, but it is observed as "
-                            f"{seen:g} at {self.name(node)}. Give None, to condition on that value."
+                            f"{seen:g} at {self.name(int(node))}. Give None, to condition on it."
                         )
 
 

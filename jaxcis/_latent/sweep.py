@@ -104,16 +104,12 @@ def sweep(
     ahead = detached(jnp.clip(ahead, -_STEEPEST, _STEEPEST))
     start, bridges = previous(nodes, end), None
     if not model.method.is_exact:
-        ends = (
-            jnp.take_along_axis(x, i[..., None], 1)
-            for x, i in zip((start, end), pairs[:2], strict=True)
-        )
-        bridges = estimates(model, params, nodes, *ends, stream.fork(0))
+        starts = jnp.take_along_axis(start, pairs.start[..., None], 1)
+        ends = jnp.take_along_axis(end, pairs.end[..., None], 1)
+        bridges = estimates(model, params, nodes, starts, ends, stream.fork(0))
     log_start = jnp.where(nodes.first[:, None], 0, -previous(nodes, ahead))
     log_end = log_node + log_volume + ahead + tilt
-    rows = _Block(
-        nodes, start, end, log_start, log_end, placed._replace(offset=None), pairs, bridges
-    )
+    rows = _Block(nodes, start, end, log_start, log_end, placed, pairs, bridges)
 
     # The matrices of a few nodes at a time stay in the cache.
     blocks = -(-count // max(1, hardware.chunk_size(None) // 2 // size**2))

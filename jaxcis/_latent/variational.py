@@ -40,7 +40,7 @@ _LOOSEST = 1e-2
 class Guess(NamedTuple):
     """A Gaussian chain, by its mean and the precisions of its sites."""
 
-    mean: Array
+    mean: Any
     link: Array
     node: Array
 
@@ -50,7 +50,7 @@ class Fitted(NamedTuple):
 
     guess: Guess
     chain: Chain
-    terms: Array
+    terms: Any
     """Of the lower bound."""
     sites: Sites
     """The averaged Hessians and gradients of the factors, which the next step aims for."""
@@ -156,7 +156,7 @@ def unevaluated(problem: Problem, guess: Guess) -> Fitted:
     count, dim = guess.mean.shape
     zeros = functools.partial(jnp.zeros, dtype=guess.mean.dtype)
     node, link = (Quadratic(zeros((count, k, k)), zeros((count, k))) for k in (dim, 2 * dim))
-    chain = Chain(node.slope, *[node.precision] * 3, node)
+    chain = Chain(node.slope, node.precision, node.precision, node.precision, node)
     scores = problem.unpack and zeros((count, len(problem.params)))
     return Fitted(guess, chain, zeros(count) - jnp.inf, Sites(link, node), scores, zeros(count))
 
@@ -191,7 +191,7 @@ def following(problem: Problem, anchor: Fitted) -> Fitted:
     """`anchor` with the guess and the chain of these parameters, by a step from nearby ones.
 
     At its own parameters nothing changes. Points that follow the parameters in this way give a
-    gradient with far less noise than points that stay put, and with none in a linear Gaussian model.
+    gradient with far less noise than points that stay put, and none in a linear Gaussian model.
     """
 
     def step(state: tuple[Guess, Chain], moves: Array) -> Any:

@@ -1,9 +1,9 @@
 """Bend the points of the Gaussian chain as a noise that varies with the state bends the true law.
 
 In coordinates in which the noise is constant, the law of the hidden states is far closer to a
-Gaussian. Each node has a map from those to the chain's own. It is the skew of `_sampling.proposals`,
-followed in each coordinate by a cubic, which lengthens the tails where the noise grows
-with the distance. Both are one-to-one, so a poor map costs only variance.
+Gaussian. Each node has a map from those to the chain's own. It is the skew of
+`_sampling.proposals`, followed in each coordinate by a cubic, which lengthens the tails where the
+noise grows with the distance. Both are one-to-one, so a poor map costs only variance.
 """
 
 from __future__ import annotations

@@ -33,7 +33,9 @@ class Inputs(NamedTuple):
                 'covariates must list names of columns, or map each to "held" or "linear"; '
                 f"got {covariates!r}."
             )
-        if not _names(doses := doses or {}, lambda i: isinstance(i, numbers.Integral) and i >= 0):
+        if not _names(
+            doses := doses or {}, lambda i: isinstance(i, numbers.Integral) and int(i) >= 0
+        ):
             raise ValueError(
                 "doses must map names of columns to the coordinates that they are added to, as "
                 f'{{"amt": 0}} does; got {doses!r}.'

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,14 @@ from jax.scipy import special, stats
 from jaxcis._model.support import REAL, Interval
 
 
-class Normal(NamedTuple):
+@dataclass(frozen=True)
+class Normal:
     """Of the free coordinate of `interval`, which makes it lognormal on the positive numbers."""
 
     centre: Any
     scale: Any
     interval: Interval = REAL
-    is_discrete = False  # type: ignore[misc]
+    is_discrete = False
 
     def log_prob(self, value: Array) -> Array:
         free = self.interval.to_free(value)
@@ -34,9 +36,10 @@ class Normal(NamedTuple):
         )
 
 
-class Poisson(NamedTuple):
+@dataclass(frozen=True)
+class Poisson:
     mean: Any
-    is_discrete = True  # type: ignore[misc]
+    is_discrete = True
 
     def log_prob(self, value: Array) -> Array:
         return _of_count(value, value * jnp.log(self.mean) - self.mean)
@@ -45,15 +48,16 @@ class Poisson(NamedTuple):
         return special.gammaincc(value + 1, self.mean)
 
 
-class NegativeBinomial(NamedTuple):
+@dataclass(frozen=True)
+class NegativeBinomial:
     """Its variance is mean + mean² / size."""
 
     mean: Any
     size: Any
-    is_discrete = True  # type: ignore[misc]
+    is_discrete = True
 
     def log_prob(self, value: Array) -> Array:
-        mean, size = self
+        mean, size = self.mean, self.size
         ways = special.gammaln(value + size) - special.gammaln(size)
         found = ways - value * jnp.log1p(size / mean) - size * jnp.log1p(mean / size)
         return _of_count(value, found)

@@ -61,7 +61,7 @@ def _with_doses(table: Table, items: dict[str, Column], series: Column | None) -
     amounts = [("" if _is_zero(cell) else cell) for cell in items["amt"].cells]
     values = [cell if i in observed else "NA" for i, cell in enumerate(items["dv"].cells)]
     _require_boluses(table, items, [i for i in rows if amounts[i] or i not in observed])
-    kept, early = [], []
+    kept, early = list[int](), list[int]()
     for i in rows:
         j = kept[-1] if kept else None
         same = j is not None and (subjects[i], _time(items, i)) == (subjects[j], _time(items, j))

@@ -137,8 +137,8 @@ def read_file(
 
 def _load(path: str) -> tuple[bytes, str]:
     if path in _SHIPPED and not os.path.isfile(path):
-        file, source = _SHIPPED[path]
-        return (resources.files("jaxcis") / "data" / file).read_bytes(), source
+        name, source = _SHIPPED[path]
+        return (resources.files("jaxcis") / "data" / name).read_bytes(), source
     try:
         with open(os.path.expanduser(path), "rb") as file:
             size = os.fstat(file.fileno()).st_size  # 0 for a pipe, so the read is bounded too
