@@ -63,7 +63,7 @@ def test_errors_that_do_not_exist_survive_strict_json(tmp_path):
         (lambda text: "date,value\n1,2\n", "not JSON"),
         (lambda text: "[" * 100_000, "not JSON"),
         (lambda text: '{"params": {}}', "not a saved jaxcis fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
         (lambda text: text.replace('"covariance"', '"other"'), "lacks 'covariance'"),
         (lambda text: text.replace('"dt": [', '"dt": [1, '), "shape"),
     ],
