@@ -201,7 +201,8 @@ def following(problem: Problem, anchor: Fitted) -> Fitted:
         chain = gaussian.solve(Sites(*map(Quadratic, precisions, (each.slope for each in change))))
         return (Guess(mean + moves * chain.shift, *precisions), chain), None
 
-    moves = np.array([0, 1], anchor.terms.dtype)
+    # The covariance adapts to the parameters, then the mean moves, and the covariance follows it.
+    moves = np.array([0, 1, 0], anchor.terms.dtype)
     guess, chain = meshes.scan(step, (anchor.guess, anchor.chain), moves)[0]
     return anchor._replace(guess=guess, chain=chain._replace(future=anchor.chain.future))
 
