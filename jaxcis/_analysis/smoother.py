@@ -14,8 +14,9 @@ from jax import Array
 
 from jaxcis._analysis.quantiles import weighted_quantiles
 from jaxcis._data.records import Records
-from jaxcis._estimators import sweeps
-from jaxcis._estimators.sweeps import Replicates, Sweeps
+from jaxcis._estimators import sweep_tuning
+from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._latent import filtering
 from jaxcis._latent.filtering import Cloud
 from jaxcis._latent.setting import Setting, Smoothing
@@ -56,7 +57,9 @@ class Smoother:
         key = jax.random.fold_in(self.key, 0)
         first = Sweeps(self.start, self.smoothing, paths, key, self.devices, with_states=True)
         doomed = bool(self.smoothing.faults.any())
-        return sweeps.tuned(first, self.params, lambda *_: 0.0, MAX_POINTS, doomed, True).result
+        return sweep_tuning.tuned(
+            first, self.params, lambda *_: 0.0, MAX_POINTS, doomed, True
+        ).result
 
     @property
     def setting(self) -> Setting:

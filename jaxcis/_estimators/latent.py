@@ -7,6 +7,7 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,9 +16,10 @@ from jaxcis._checks.inputs import Resources
 from jaxcis._checks.preparation import naming_model_errors
 from jaxcis._checks.rounding import Rounded
 from jaxcis._data.records import Records
-from jaxcis._estimators import sweeps
+from jaxcis._estimators import sweep_tuning, sweeps
 from jaxcis._estimators.answer import answer
-from jaxcis._estimators.sweeps import Replicates, Sweeps
+from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._latent import modes
 from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
@@ -95,7 +97,9 @@ def replicated(
         *own, key = common
         return Replicates(*sweep(model, *own, size, jax.random.fold_in(key, number))[:3])  # type: ignore[call-arg]
 
-    common = (given.params, given.nodes, sweeps.design_of(given, anchor, warp, follows), warp, key)
+    visits = jnp.arange(len(given.nodes.t), dtype=np.int32)
+    design = sweeps.design_of(given, anchor, warp, visits, follows)
+    common = (given.params, given.nodes, design, warp, key)
     return sweeps.spread(one, common, count, size * len(given.nodes.t), devices)
 
 
@@ -105,11 +109,11 @@ def _from_host(
     key, budget, devices = resources
     if resources.tuned:
         setting, smoothing = paced(setting, method, params)
-        first = Sweeps(setting, smoothing, sweeps.first_paths(setting), key, devices)
+        first = Sweeps(setting, smoothing, sweep_tuning.first_paths(setting), key, devices)
         checks = setting.checks(params, smoothing.fitted.guess.mean)
         doomed = bool(checks.verdict_on_sum() or smoothing.faults.any())
         tolerance = budget.at(smoothing.fitted.terms.sum())
-        search = sweeps.tuned(
+        search = sweep_tuning.tuned(
             first,
             params,
             lambda _, found: found.excess(tolerance),

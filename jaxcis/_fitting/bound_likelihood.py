@@ -58,17 +58,16 @@ class BoundLikelihood:
         own = point if isinstance(point.details, Fitted) else self.evaluate(point.x)
         return self._around(own)[0]
 
-    def is_near(self, x: np.ndarray, other: np.ndarray, change: float = 0.01) -> bool:
-        """Whether the curvature at the two differs by no more than about this share of itself."""
+    def is_near(self, x: np.ndarray, other: np.ndarray, times: float = 1.0) -> bool:
+        """Whether the curvature at the two is alike, to so many `times` about one per cent."""
         count, away = self._setting.records.num_observations, x - other
         if not self._local or not away.any():
             return not away.any()
         # A direction that the data do not see is no measure of distance, but the nodes' scores are.
         metric = self._local[1][1] + 1e-3 * self._best.scores.T @ self._best.scores
         # A persistent series has far fewer effective observations, so only a long one gets credit.
-        return bool(
-            away @ metric @ away < change**2 * (count if count > _LONG else min(count, 100))
-        )
+        reach = 4e-4 * count if count > _LONG else 1e-4 * min(count, 100)
+        return bool(away @ metric @ away < times**2 * reach)
 
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -95,7 +94,9 @@ class BoundLikelihood:
         def at(points: np.ndarray) -> np.ndarray:
             return np.array([*threads.side_by_side(functools.partial(one, x) for x in points)])
 
-        slopes = newton.differences(at, point, self._space, True, _DIFFERENCE)
+        # A long series has a likelihood that is quadratic enough for forward differences.
+        central = self._setting.records.num_observations <= _LONG
+        slopes = newton.differences(at, point, self._space, central, _DIFFERENCE)
         observed, scores = -(slopes[:, :count] + slopes[:, :count].T) / 2, slopes[:, count:]
         outer = point.outer
         if np.isfinite(scores).all():

@@ -41,7 +41,7 @@ class ExactSurface:
             return self
         return dataclasses.replace(self, allocation=paths.thinned(_THINNING))
 
-    def near(self, x: np.ndarray) -> ExactSurface:
+    def near(self, x: np.ndarray, afresh: bool = False) -> ExactSurface:
         return self
 
     def evaluate(self, x: np.ndarray) -> Evaluation:

@@ -16,12 +16,13 @@ from jaxcis._checks import inputs
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._common.text import counted
 from jaxcis._data.records import Records
-from jaxcis._estimators import latent, sweeps
-from jaxcis._estimators.sweeps import Replicates, Sweeps
-from jaxcis._fitting import newton
+from jaxcis._estimators import latent, sweep_tuning, sweeps
+from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._fitting.bound_likelihood import BoundLikelihood
+from jaxcis._fitting.latent_surface import LatentSurface, mc_variance
 from jaxcis._fitting.likelihood import Draw, Refinement, suited_throughout
-from jaxcis._fitting.newton import Evaluation, Optimum
+from jaxcis._fitting.newton import Optimum
 from jaxcis._latent import modes, variational
 from jaxcis._latent.inputs import check_records, essential
 from jaxcis._latent.model import HiddenModel
@@ -34,17 +35,12 @@ from jaxcis._model.process import Params, Process
 from jaxcis._model.state_space import StateSpace
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.batching import Devices
-from jaxcis._montecarlo.estimate import Estimate
 from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.precision import working_dtype
 from jaxcis._numerics.tracing import float64
 
 # The log-likelihood's own error falls to the first figure if this many paths in all buy it.
 _VALUE_ERRORS, _VALUE_PATHS = (0.02, 0.3), 1_000_000
-# From so many paths in all, the curvature and the way to the maximum use a quarter of them.
-_DEAR = 300_000
-# In standard errors.
-_DIFFERENCE = 2e-3
 # A start may be absurdly fast.
 _FIRST_LEGS = 4
 
@@ -81,9 +77,8 @@ class LatentLikelihood:
             )
         params, own = (space.start, space.full), found.setting
         if fitting:
-            Sweeps(own, found.smoothing, sweeps.first_paths(own), jax.random.key(0)).anticipate(
-                params
-            )
+            first = Sweeps(own, found.smoothing, sweep_tuning.first_paths(own), jax.random.key(0))
+            first.anticipate(params)
         if np.any(own.checks(params, found.smoothing.fitted.guess.mean).flags & Flag.DERIVATIVE):
             raise ValueError(explain(Flag.DERIVATIVE, Remedies(""))[0])
         return found
@@ -155,20 +150,20 @@ class LatentLikelihood:
         x, variances = optimum.point.x, np.diag(optimum.covariance)
         params, allowed = (x, self.space.full), aim**2 * np.where(variances > 0, variances, np.inf)
         first = Sweeps(
-            self.setting, self.searched(x), sweeps.first_paths(self.setting), key, devices
+            self.setting, self.searched(x), sweep_tuning.first_paths(self.setting), key, devices
         )
 
         def excess(own: Sweeps, found: Replicates) -> float:
             paths = sweeps.POINTS_PER_PATH * own.num_paths * len(own.setting.nodes.t)
             within_reach = np.sqrt(found.excess(1.0) * paths / _VALUE_PATHS)
-            noise = _mc_variance(found, optimum.covariance).sum(0) / allowed
+            noise = mc_variance(found, optimum.covariance).sum(0) / allowed
             return max(noise.max(), found.excess(np.clip(within_reach, *_VALUE_ERRORS)))
 
         doomed = bool(self.model_checks(x).verdict_on_sum())
-        tuned = sweeps.tuned(first, params, excess, max_points, doomed, True)
+        tuned = sweep_tuning.tuned(first, params, excess, max_points, doomed, True)
         own, found = tuned.result
         same = own.setting is self.setting
-        surface = LatentSurface(
+        surface = LatentSurface.of(
             self if same else self._moved(own.setting, x, own.smoothing), own, x
         )
         return Refinement(surface, surface.evaluation(x, found), tuned)
@@ -194,12 +189,18 @@ class LatentLikelihood:
         at, found = self._latest.get("searched", (None, None))
         if not np.array_equal(x, at):
             guess = self.approximation.evaluate(x).details.guess
-            close = found is not None and self.approximation.is_near(x, at, 0.05)
+            close = found is not None and self.approximation.is_near(x, at, 3.0)
             fresh = self.setting.searched((x, self.space.full), guess, not close)
             if close:
                 return fresh._replace(faults=fresh.faults | found.faults)
             self._latest.update(searched=(np.array(x), found := fresh))
         return found
+
+    def followed(self, x: np.ndarray, found: Smoothing) -> Smoothing:
+        """The chain `found` at other parameters, with no search for its rivals."""
+        fitted = self.approximation.evaluate(x).details
+        warp = found.warp and self.setting.warp((x, self.space.full), fitted)
+        return found._replace(fitted=fitted, warp=warp)
 
     def model_checks(self, x: np.ndarray) -> ModelChecks:
         found = self.searched(x)
@@ -213,89 +214,6 @@ class LatentLikelihood:
         moved = dataclasses.replace(self, setting=setting, anchor=x, smoothing=found)
         moved._latest.update(searched=(np.array(x), found))  # noqa: SLF001
         return moved
-
-
-@dataclass(frozen=True, eq=False)
-class LatentSurface:
-    """A `SampledSurface` that holds near `anchor`. The `details` of a point are its replicates."""
-
-    likelihood: LatentLikelihood
-    sweeps: Sweeps
-    anchor: np.ndarray
-    count: int | None = None
-    """The replicates that are used, if not all."""
-    _curvature: dict[str, Any] = field(default_factory=dict)
-
-    @functools.cached_property
-    def thinned(self) -> LatentSurface:
-        few = not self.count and 2 <= self._fewest < self.sweeps.layout.replicates
-        return dataclasses.replace(self, count=self._fewest) if few else self
-
-    def near(self, x: np.ndarray) -> LatentSurface:
-        fitted = self.likelihood.approximation.evaluate(x).details
-        own = dataclasses.replace(
-            self.sweeps, smoothing=self.sweeps.smoothing._replace(fitted=fitted)
-        )
-        return LatentSurface(self.likelihood, own, x)
-
-    def evaluate(self, x: np.ndarray) -> Evaluation:
-        return self.evaluation(x, self.sweeps.run((x, self.likelihood.space.full), self.count))
-
-    def evaluation(self, x: np.ndarray, found: Replicates) -> Evaluation:
-        score = (found.shares @ found.gradient)[None]
-        point = Evaluation.of(x, found.densities.logs, score, found)
-        return point._replace(spread=lambda: self._known(x)["outer"])
-
-    def information(self, point: Evaluation) -> np.ndarray:
-        known, space = self._known(point.x), self.likelihood.space
-        if "exact" not in known:
-            # From far off, the approximation's curvature gives as good a step.
-            rough = self.likelihood.approximation.information(point)
-            optimum, step = newton.newton_step(point, rough, space)
-            far = not self.likelihood.approximation.is_near(point.x + step, point.x)
-            if optimum.concave and far and known.get("rough steps", 0) < 2:
-                known["rough steps"] = known.get("rough steps", 0) + 1
-                return rough
-
-            # The exact gradient is differenced as it stands, which costs a run for each parameter.
-            def gradients(points: np.ndarray) -> np.ndarray:
-                found = self.sweeps.run_each([(x, space.full) for x in points], self._fewest)
-                return np.array([each.shares @ each.gradient for each in found])
-
-            found = newton.differences(gradients, point, space, False, _DIFFERENCE)
-            known["exact"] = -(found + found.T) / 2
-        return known["exact"]
-
-    def estimate(self, point: Evaluation) -> Estimate:
-        return self.sweeps.estimate(point.details, self.likelihood.model_checks(point.x))
-
-    def flags(self, point: Evaluation) -> np.ndarray:
-        return point.details.faults
-
-    def mc_variance(self, point: Evaluation, covariance: np.ndarray) -> np.ndarray:
-        return _mc_variance(point.details, covariance)
-
-    def _known(self, x: np.ndarray) -> dict[str, Any]:
-        """What has been found of the curvature near `x`."""
-        known, rough = self._curvature, self.likelihood.approximation
-        if "at" not in known or not rough.is_near(x, known["at"]):
-            known.pop("exact", None)
-            known.update(at=x, outer=rough.evaluate(x).outer)
-        return known
-
-    @property
-    def _fewest(self) -> int:
-        """The replicates from which the curvature is taken."""
-        layout = self.sweeps.layout
-        dear = layout.paths * len(self.sweeps.setting.nodes.t) >= _DEAR
-        return max(1, layout.replicates // 4) if dear else layout.replicates
-
-
-def _mc_variance(found: Replicates, covariance: np.ndarray) -> np.ndarray:
-    """Noise e in the score, which is a weighted mean, moves the maximum by covariance × e."""
-    shares = found.shares
-    errors = shares[:, None] * (found.gradient - shares @ found.gradient)
-    return (errors @ covariance) ** 2 * len(shares) / (len(shares) - 1)
 
 
 def _guess(model: StateSpace, data: Records) -> Params:

@@ -13,7 +13,8 @@ from jaxcis import models
 from jaxcis._data.observations import Rows
 from jaxcis._data.records import Records
 from jaxcis._estimators.sweeps import Sweeps
-from jaxcis._fitting.latent_likelihood import LatentLikelihood, LatentSurface
+from jaxcis._fitting.latent_likelihood import LatentLikelihood
+from jaxcis._fitting.latent_surface import LatentSurface
 from jaxcis._fitting.state import FitState
 from jaxcis._latent import catalogue
 from jaxcis._latent.inputs import essential, observed_in_full
@@ -93,7 +94,7 @@ class SavedSurface:
         assert isinstance(state.data, Records)
         found = LatentLikelihood.at(self.model, state.data, state.space, anchor, self.settings)
         own = Sweeps(found.setting, found.smoothing, int(self.paths.count), self.paths.key)
-        return LatentSurface(found, own, anchor)
+        return LatentSurface.of(found, own, anchor)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -57,8 +57,8 @@ class SampledSurface(Surface, Protocol):
     def thinned(self) -> SampledSurface:
         """The same on some of its paths, or itself if it is cheap anyway."""
 
-    def near(self, x: np.ndarray) -> SampledSurface:
-        """The same on the same random numbers, but as accurate around `x` as where it was made."""
+    def near(self, x: np.ndarray, afresh: bool = False) -> SampledSurface:
+        """As accurate around `x` as where it was made. Unless `afresh`, on the same paths."""
 
     def estimate(self, point: Evaluation) -> Estimate:
         """The log-likelihood with its Monte Carlo error and its verdict."""

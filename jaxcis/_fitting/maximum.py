@@ -105,7 +105,7 @@ def maximise(
         if start.value > -np.inf:
             # Exact steps are dear, so few are spent where the approximation had no maximum.
             steps = 12 if previous.reached else 4
-            optimum = _climb(surface, start, steps)
+            surface, optimum = _climb(surface, start, steps)
         mc_error = np.sqrt(surface.mc_variance(optimum.point, optimum.covariance).sum(0))
         noisy = _is_noisy(optimum, mc_error).any()
         done = optimum.reached and not noisy and not tuned.could_cure(surface.flags(optimum.point))
@@ -119,15 +119,22 @@ def maximise(
     return Maximum(optimum, surface, mc_error, with_remedies(value, remedies))
 
 
-def _climb(surface: SampledSurface, start: Evaluation, steps: int) -> Optimum:
+def _climb(
+    surface: SampledSurface, start: Evaluation, steps: int
+) -> tuple[SampledSurface, Optimum]:
     """Newton's method, which goes most of a long way on fewer paths."""
     space, thinned = surface.likelihood.space, surface.thinned
     if thinned is not surface:
         far = newton.newton_step(start, surface.information(start), space)[0].distance > _NEAR**2
         if far and (point := thinned.evaluate(start.x)).value > -np.inf:
-            found = newton.maximise(thinned.evaluate, thinned.information, point, space, steps)
-            start = max(start, surface.evaluate(found.point.x), key=lambda each: each.value)
-    return newton.maximise(surface.evaluate, surface.information, start, space, steps)
+            own = (thinned.evaluate, thinned.information, point, space, steps, _NEAR**2)
+            found = newton.maximise(*own)
+            # The last step is short, and is tried out on all the paths at once.
+            step = found.covariance @ found.point.gradient * (found.distance <= _NEAR**2)
+            x = newton.inside(found.point.x, step, space)
+            if (point := (closer := surface.near(x, afresh=True)).evaluate(x)).value > start.value:
+                surface, start = closer, point
+    return surface, newton.maximise(surface.evaluate, surface.information, start, space, steps)
 
 
 def _is_noisy(optimum: Optimum, mc_error: np.ndarray) -> np.ndarray:

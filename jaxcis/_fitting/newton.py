@@ -133,10 +133,11 @@ def maximise(
     point: Evaluation,
     space: ParameterSpace,
     iterations: int,
+    tolerance: float = TOLERANCE,
 ) -> Optimum:
     for remaining in range(iterations, -1, -1):
         optimum, step = newton_step(point, information_at(point), space)
-        if optimum.distance <= TOLERANCE or not remaining:
+        if optimum.distance <= tolerance or not remaining:
             break
         better = _search(evaluate, point, step, space)
         if better is None:

@@ -15,8 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from jaxcis._numerics import linalg, meshes
+from jaxcis._numerics import linalg
 from jaxcis._numerics.lanes import lanewise, simplified
+from jaxcis._numerics.scans import small_scan
 
 
 class Quadratic(NamedTuple):
@@ -138,5 +139,5 @@ def scan(step: Callable[[Any, Any], Any], state: Any, rows: Any, reverse: bool =
         return tuple(ravel_pytree(each)[0] for each in step(as_state(state), as_row(row)))
 
     table = jnp.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(rows)], 1)
-    found = meshes.scan(simplified(packed, start, table[0]), start, table, reverse=reverse)[1]
+    found = small_scan(simplified(packed, start, table[0]), start, table, reverse)
     return jax.vmap(ravel_pytree(out)[1])(found)

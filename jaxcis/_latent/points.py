@@ -36,7 +36,9 @@ _EVEN, _TAILS = 2.6, 1.5
 # A lattice serves if the sd of a node given the one before is at least so many of its spacings.
 _RESOLVED = 0.75
 # Shared among all the draws of a path, so that the price of fat tails does not grow with them.
-_FATTENING = 0.05
+_FATTENING = 0.015
+# The share of a lattice's bridges that is spread evenly, in case the chain misses a long tail.
+_BLINDLY = 0.1
 
 
 class Design(NamedTuple):
@@ -45,6 +47,8 @@ class Design(NamedTuple):
     mean: Array
     chain: Chain
     looseness: Array
+    visits: Array
+    """The node of each set of bridges, in order. Every node has at least one."""
 
 
 def looseness(chain: Chain) -> Any:
@@ -68,7 +72,7 @@ class Points(NamedTuple):
 
 
 class Pairs(NamedTuple):
-    """With the axes (nodes, bridges): from a point of the node before to one of this node."""
+    """With the axes (visits, bridges): from a point of the node before to one of this node."""
 
     start: Array
     end: Array
@@ -78,7 +82,7 @@ class Pairs(NamedTuple):
 
 def place(design: Design, nodes: Nodes, fixed: Array, stream: Stream, single: bool) -> Points:
     """`single` says that a node may have just one coordinate that is not `fixed`."""
-    (mean, chain, looseness), size = design, stream.index.shape[1]
+    (mean, chain, looseness, _), size = design, stream.index.shape[1]
     dim, dtype, free, gain, root = mean.shape[1], mean.dtype, ~fixed, chain.gain, chain.root
 
     def drawn(normal: Array, root: Array, free: Array) -> tuple[Array, Array, Array]:
@@ -120,6 +124,21 @@ def on_lattice(nodes: Nodes, fixed: Array, looseness: Array, size: int) -> Array
     return alone & (looseness > _RESOLVED * _spacing(size))
 
 
+def visits_for(roughness: np.ndarray, more: int) -> np.ndarray:
+    """One for each node, and so many `more` where they take the most variance off the sum."""
+    # A few replicates give a noisy figure for a node, but its neighbours tend to be like it.
+    roughness = np.nan_to_num(roughness, posinf=0)
+    need = np.sqrt(roughness / 2 + np.convolve(np.pad(roughness, 2, "edge"), [0.1] * 5, "valid"))
+    need = need / need.max() if need.max() > 0 else need + 1
+    low, high = 0.0, more + 1.0
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (middle, high) if (middle * need - 1).clip(0).sum() < more else (low, middle)
+    totals = np.cumsum((high * need - 1).clip(0))
+    counts = np.diff(np.round(totals / totals[-1] * more).astype(int), prepend=0)
+    return np.repeat(np.arange(len(need), dtype=np.int32), 1 + counts)
+
+
 def log_shares(white: Array, noise: Array) -> Array:
     """How much each drawn point's own parent has in the mixture over all parents."""
 
@@ -130,18 +149,20 @@ def log_shares(white: Array, noise: Array) -> Array:
     return -jnp.log(lanewise(likeness, 3)(*own, *others).sum(2))
 
 
-def pair_up(points: Points, nodes: Nodes, stream: Stream) -> Pairs:
+def pair_up(points: Points, nodes: Nodes, visits: Array, stream: Stream) -> Pairs:
     """A drawn point is paired with its parent. On a lattice the likeliest pairs are sampled."""
     size, dtype = stream.index.shape[1], points.offset.dtype
     chances = _pair_chances(size)
     # One search serves both tables: the second one's cumulative chances go on from one to two.
     totals = np.cumsum(chances).astype(dtype)
-    table = previous(nodes, points.lattice).astype(np.int32)[:, None]
+    table = previous(nodes, points.lattice).astype(np.int32)[visits, None]
     place = jnp.searchsorted(totals, table + random_numbers.uniform(stream, 1, dtype)[0])
     place = jnp.clip(place, table * size**2, (table + 1) * size**2 - 1)
     end, start = jnp.divmod(place % size**2, size)
     log_weight = jnp.asarray(-np.log(size * chances.ravel()), dtype)[place]
-    own, lattice = np.arange(size, dtype=np.int32), points.lattice[:, None]
+    # Twins get mirror images of one pair, since the kernel's leading error is odd in the step.
+    end, start = (jnp.where(np.arange(size) % 2 == 1, size - 1 - x, x) for x in (end, start))
+    own, lattice = np.arange(size, dtype=np.int32), points.lattice[visits, None]
     return Pairs(
         *(jnp.where(lattice, a, b) for a, b in ((start, own), (end, own), (log_weight, 0)))
     )
@@ -174,10 +195,10 @@ def _pair_chances(size: int) -> np.ndarray:
     half = np.full((), 0.5)
     x, log_cell = _lattice(size, half, half, np)
     ends = np.exp(log_cell - x * x / 2 / 1.2**2)
-    ends = ends / ends.sum() + 1e-3 / size
+    ends = ends / ends.sum() + _BLINDLY / size
     sds = np.geomspace(1.5 * _RESOLVED * _spacing(size), 1.1, 3)[:, None, None]
     steps = (x - np.sqrt(np.maximum(1 - sds**2, 0.1)) * x[:, None]) / sds
     starts = np.exp(log_cell - steps**2 / 2) / (sds * math.sqrt(2 * math.pi))
-    starts = starts.mean(0) + 1e-2 / size
+    starts = starts.mean(0) + _BLINDLY / size
     found = ends[:, None] * np.stack([np.ones_like(starts), starts])
     return found / found.sum((1, 2), keepdims=True)

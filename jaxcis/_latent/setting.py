@@ -103,7 +103,7 @@ class Setting:
 
         Without `rivals`, other starts are tried only if the first one fails.
         """
-        state, own = self.first_guess(params), (self.model, self.layout, params, self.nodes)
+        state = self.first_guess(params)
         for number in np.arange(modes.ROUNDS, dtype=np.int32):
             start, stop = _next_start(state, number)
             found = self.improved(params, guess if guess and not number else start, stop)
@@ -111,11 +111,14 @@ class Setting:
             if not (rivals or number) and found.bound > -np.inf:
                 break
         state = jax.device_get(state)
-        warp = jax.device_get(_warp(*own, state.best))
+        warp = self.warp(params, state.best)
         # A noise that is constant but for rounding needs none.
         if warp and max(np.abs(warp.skew).max(), np.max(warp.rate * state.best.chain.sd)) < 1e-6:
             warp = None
         return Smoothing(state.best, modes.faults(self.model, self.nodes, state), warp)
+
+    def warp(self, params: Any, fitted: Fitted) -> Warp | None:
+        return jax.device_get(_warp(self.model, self.layout, params, self.nodes, fitted))
 
     def checked(self, params: Any, when: str = "At", rivals: bool = True) -> Smoothing:
         """`searched`, with an error for whatever is bad input. `when` begins its message."""
@@ -148,7 +151,9 @@ class Setting:
         found = [
             method.paced(each, moves, False) for each in _extremes(self.model, tree, self.nodes)
         ]
-        if len({each.process for each, _ in found}) == 1:
+        # A lattice is so accurate that it repays the dearer kernel even far from a boundary.
+        lattice = self.model.hidden <= 1 and method.process.boundaries
+        if len({each.process for each, _ in found}) == 1 and not lattice:
             method = found[0][0]
         legs = self.legs
         if method.tunes_legs:

@@ -4,7 +4,8 @@ With N points at each of n nodes there are Nⁿ paths, and their sum is a produc
 transition densities. Each matrix is the kernel for all pairs, plus the corrections of N bridges,
 weighted so that their sum estimates that over all pairs. The product is linear in each matrix, and
 the matrices' errors are independent given the points, so it is unbiased, signs and all. Nothing is
-resampled.
+resampled. A node whose bridges are rough may be *visited* several times, with fresh bridges, and
+its matrix is then the mean of those.
 
 The running vector is multiplied by the Gaussian chain's view of the later data. That changes no
 sum, but makes it nearly the smoothing weights, which keeps it in range and shows how even they are.
@@ -67,6 +68,8 @@ class Sweep(NamedTuple):
 
 
 class _Block(NamedTuple):
+    """With a first axis of visits."""
+
     node: Nodes
     start: Array
     end: Array
@@ -76,6 +79,8 @@ class _Block(NamedTuple):
     placed: points.Points
     pairs: points.Pairs
     bridges: Any
+    last: Array
+    """Whether it is the last visit to its node."""
 
 
 def sweep(
@@ -89,11 +94,11 @@ def sweep(
     tilt: Any = 0.0,
 ) -> Sweep:
     """On `size` points. The derivatives of the log-likelihood in `tilt` are smoothing weights."""
-    count = len(nodes.t)
-    stream = model.method.stream(key, (jnp.arange(count),), jnp.arange(size), size)
+    count, visits = len(nodes.t), design.visits
+    stream = model.method.stream(key, (jnp.arange(len(visits)),), jnp.arange(size), size)
     known = jax.vmap(functools.partial(model.known, params))(nodes)
-    placed = points.place(design, nodes, known[0], stream, model.hidden <= 1)
-    pairs = points.pair_up(placed, nodes, stream)
+    placed = points.place(design, nodes, known[0], _take(stream, np.s_[:count]), model.hidden <= 1)
+    pairs = points.pair_up(placed, nodes, visits, stream)
     offset, log_volume = placed.offset, placed.log_volume
     if warp:
         offset, log_stretch = lanewise(Warp.at, 2)(_across(warp), offset)
@@ -104,31 +109,37 @@ def sweep(
     ahead = detached(jnp.clip(ahead, -_STEEPEST, _STEEPEST))
     start, bridges = previous(nodes, end), None
     if not model.method.is_exact:
-        starts = jnp.take_along_axis(start, pairs.start[..., None], 1)
-        ends = jnp.take_along_axis(end, pairs.end[..., None], 1)
-        bridges = estimates(model, params, nodes, starts, ends, stream.fork(0))
+        starts = start[visits[:, None], pairs.start]
+        ends = end[visits[:, None], pairs.end]
+        bridges = estimates(model, params, nodes.take(visits), starts, ends, stream.fork(0))
     log_start = jnp.where(nodes.first[:, None], 0, -previous(nodes, ahead))
     log_end = log_node + log_volume + ahead + tilt
-    rows = _Block(nodes, start, end, log_start, log_end, placed, pairs, bridges)
+    repeats = jnp.bincount(visits, length=count)
+    last = jnp.cumsum(repeats) - 1
 
     # The matrices of a few nodes at a time stay in the cache.
-    blocks = -(-count // max(1, hardware.chunk_size(None) // 2 // size**2))
-    index = np.minimum(np.arange(blocks * -(-count // blocks)), count - 1).reshape(blocks, -1)
+    blocks = -(-len(visits) // max(1, hardware.chunk_size(None) // 2 // size**2))
+    index = np.arange(blocks * -(-len(visits) // blocks)).clip(max=len(visits) - 1)
+    index = index.reshape(blocks, -1)
+    own = _take((nodes, start, end, log_start, log_end, placed), visits[index])
+    rows = _Block._make((*own, *_take((pairs, bridges), index), last[visits[index]] == index))
     advance: Any = functools.partial(_advance, model, params)
-    advance = jax.checkpoint(advance) if count * size**2 > _STORED else advance
-    found = meshes.scan(
-        advance, jnp.ones_like(log_end[0]) / size, jax.tree.map(lambda x: x[index], rows)
-    )[1]
-    log_scale, factor, vectors, square, roughness = (
-        x.reshape(-1, *x.shape[2:])[:count] for x in found
-    )
-    work = (0 * nodes.series, 0 * nodes.series + size)
+    advance = jax.checkpoint(advance) if len(visits) * size**2 > _STORED else advance
+    state = (jnp.ones_like(log_end[0]) / size, jnp.zeros_like(log_end[0]))
+    *found, roughness = (x.reshape(-1, *x.shape[2:]) for x in meshes.scan(advance, state, rows)[1])
+    log_scale, factor, vectors, square = _take(found, last)
+
+    def by_node(x: Array) -> Array:
+        return jax.ops.segment_sum(x[: len(visits)], visits, count, indices_are_sorted=True)
+
+    work: Any = (0 * nodes.series, 0 * nodes.series + size)
     if bridges:
-        work = tuple(x.sum(1, dtype=np.int32) for x in (~bridges.finished, bridges.points))
+        work = tuple(by_node(x.sum(1, dtype=np.int32)) for x in (~bridges.finished, bridges.points))
+    repeats = repeats.astype(factor.dtype)
     return Sweep(
-        log_scale.sum(),
+        jnp.sum(log_scale - jnp.log(repeats)),
         factor[-1],
-        Health(square, roughness, undefined, *work),
+        Health(square, by_node(roughness) / repeats, undefined, *work),
         end,
         vectors * jnp.exp(-ahead),
     )
@@ -177,14 +188,9 @@ def _at_points(
     return x, jnp.where(jnp.isfinite(trial), log_node, -jnp.inf), undefined
 
 
-def _advance(model: HiddenModel, params: Params, vector: Array, block: _Block) -> Any:
-    """Multiply `vector` by the matrices of some nodes in turn."""
-    node, placed, (start, end, log_weight), size = (
-        block.node,
-        block.placed,
-        block.pairs,
-        len(vector),
-    )
+def _advance(model: HiddenModel, params: Params, state: Any, block: _Block) -> Any:
+    """Multiply by some matrices. `state` is the vector and its sum over a node's earlier visits."""
+    node, placed, (start, end, log_weight) = block.node, block.placed, block.pairs
     first, lattice = node.first[:, None], placed.lattice[:, None]
     log_share = meshes.cond(
         lattice.all(),
@@ -212,16 +218,23 @@ def _advance(model: HiddenModel, params: Params, vector: Array, block: _Block) -
         corrections = jnp.where(first, 0, exact - rough)
         matrices = matrices.at[which, end, start].add(corrections)
 
-    def multiply(vector: Array, matrix: Array) -> Any:
-        after = jnp.sum(matrix * vector, 1)
-        norm = jnp.abs(after).sum()
-        return after / norm, (vector, after)
+    def multiply(state: Any, visit: Any) -> Any:
+        (vector, earlier), (matrix, last) = state, visit
+        total = earlier + jnp.sum(matrix * vector, 1)
+        after = jnp.where(last, total / jnp.abs(total).sum(), vector), jnp.where(last, 0, total)
+        return after, jnp.stack([vector, earlier, total])
 
-    vector, (before, after) = meshes.scan(multiply, vector, matrices)
+    state, found = meshes.scan(multiply, state, (matrices, block.last))
+    before, earlier, after = found.swapaxes(0, 1)
     norm = jnp.abs(after).sum(1)
-    parts = corrections * jnp.take_along_axis(before, start, 1) / norm[:, None]
-    health = detached((jnp.sum(after**2, 1) / norm**2, size * jnp.sum(parts**2, 1)))
-    return vector, (top + jnp.log(norm), after.sum(1) / norm, after / norm[:, None], *health)
+    parts = corrections * jnp.take_along_axis(before, start, 1)
+    parts /= jnp.abs(after - earlier).sum(1, keepdims=True)
+    health = detached((jnp.sum(after**2, 1) / norm**2, parts.shape[1] * jnp.sum(parts**2, 1)))
+    return state, (top + jnp.log(norm), after.sum(1) / norm, after / norm[:, None], *health)
+
+
+def _take(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda x: x[index], tree)
 
 
 def _across(tree: Any) -> Any:

@@ -50,9 +50,9 @@ class Warp(NamedTuple):
 
 
 def warp_of(problem: Problem, fitted: Fitted) -> Warp | None:
-    """None if it is not worth its price. A lattice with boundaries does well without one."""
+    """None if it is not worth its price."""
     model, params = problem.model, problem.tree
-    if model.dim > proposals.MAX_SKEWED_DIM or (model.process.boundaries and model.hidden <= 1):
+    if model.dim > proposals.MAX_SKEWED_DIM:
         return None
 
     def one(node: Nodes, mean: Array, root: Array) -> Warp:

@@ -1,0 +1,88 @@
+"""Choose the legs and the paths for a model with hidden states, by the ordinary tuner."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweeps import POINTS_PER_PATH, Sweeps
+from jaxcis._latent.setting import Setting, Smoothing
+from jaxcis._montecarlo.policy import Effort, Evidence, Limits
+from jaxcis._montecarlo.tuning import Tuned, tune
+
+# More legs are tried if bridges are rougher than this, on average or anywhere.
+_ROUGH = (0.5, 4.0)
+# Or if they are the main source of noise in a run that would need so many of them.
+_DEAR = 4_000_000
+
+
+def tuned(
+    first: Sweeps,
+    params: Any,
+    excess: Callable[[Sweeps, Replicates], float],
+    max_points: int,
+    doomed: bool,
+    keep_pilots: bool,
+) -> Tuned:
+    """Raise the legs and the paths of `first`. The result is the last `Sweeps` and their run.
+
+    To the tuner the whole series is one item, whose legs are a multiple of the first ones. That
+    doubles where the tuner quadruples, because links that are tighter than need be mix less well.
+    """
+    start = first.setting
+    # Between two rows even a coordinate that is observed exactly is unknown.
+    loses_lattice = start.model.hidden <= 1 < start.model.dim and start.legs == 1
+
+    @functools.cache
+    def on_legs(multiple: int) -> tuple[Setting, Smoothing]:
+        setting = dataclasses.replace(start, legs=start.legs * round(multiple**0.5))
+        return (start, first.smoothing) if multiple == 1 else (setting, setting.searched(params))
+
+    def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
+        own = (*on_legs(int(effort.legs[0])), -(-int(effort.paths[0]) // POINTS_PER_PATH))
+        sweeps = Sweeps(
+            *own, jax.random.fold_in(first.key, number), first.devices, first.with_states
+        )
+        sweeps = sweeps.allocated(params)
+        found = sweeps.run(params)
+        summary, rough = found.densities.summary, found.health.roughness.mean(0)
+        flags = summary.diagnostics.flags | np.bitwise_or.reduce(found.faults)
+        wild = not (rough.mean() < _ROUGH[0] and rough.max() < _ROUGH[1])
+        evidence = Evidence.of(excess(sweeps, found), summary)
+        # Twice the legs leave about an eighth of the bridges' variance, and the rest as it was.
+        dear = evidence.excess[0] * effort.paths[0] * len(rough) > _DEAR
+        share = np.sum(rough / sweeps.repeats) / (effort.paths[0] * found.lognormal_variance)
+        wild |= dear and share > 1 / 3 and not loses_lattice
+        calm = np.zeros(1)
+        evidence = evidence._replace(
+            cv2=calm + 16 * wild, pareto_k=calm, negative_share=calm, flags=flags
+        )
+        return evidence, (sweeps, found)
+
+    paths, rate = POINTS_PER_PATH * first.num_paths, start.model.method.settings.rate
+    limits = Limits(
+        max_points,
+        # The matrices take about as long again as the bridges.
+        2 * (rate + 1) * len(start.nodes.t),
+        granule=16,
+        fewest_paths=paths,
+        max_legs=1 if start.model.method.is_exact else 256,
+        pooled=True,
+        keep_pilots=keep_pilots,
+        pilot_paths=paths,
+    )
+    found = tune(run, Effort.even(1, 1, 1.0, paths), limits, doomed)
+    health = found.result[1].health
+    worst = np.nan_to_num(health.roughness.mean(0) + health.square.mean(0), nan=np.inf)
+    return dataclasses.replace(found, worst=int(np.argmax(worst)))
+
+
+def first_paths(setting: Setting) -> int:
+    """Where the tuner starts. On a lattice, two replicates of a long series are often plenty."""
+    return 8 if len(setting.nodes.t) > 500 and setting.model.hidden <= 1 else 32
