@@ -47,16 +47,23 @@ def compiled(fn: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     return ready, time.perf_counter() - start
 
 
-def accuracy(method: str, setting: str, fn: Callable[..., Any], truth: float, runs: int) -> Row:
-    """The root mean square error of `fn(key)` over `runs` keys, and its median warm time."""
+def sampled(fn: Callable[..., Any], runs: int) -> tuple[list[Any], float, float]:
+    """`fn(key)` for `runs` keys, its median warm time, and the time of its compilation."""
     keys = list(jax.random.split(jax.random.key(0), runs))
     ready, compile_seconds = compiled(fn, keys[0])
-    values, seconds = np.array([timed(ready, key) for key in keys]).T
+    values, seconds = zip(*(timed(ready, key) for key in keys), strict=True)
+    return list(values), float(np.median(seconds)), compile_seconds
+
+
+def accuracy(method: str, setting: str, fn: Callable[..., Any], truth: float, runs: int) -> Row:
+    """The root mean square error of `fn(key)` over `runs` keys, and its median warm time."""
+    found, seconds, compile_seconds = sampled(fn, runs)
+    values = np.array(found)
     return {
         "method": method,
         "setting": setting,
         "compile s": compile_seconds,
-        "warm s": np.median(seconds),
+        "warm s": seconds,
         "rmse": np.sqrt(np.mean((values - truth) ** 2)),
         "mean error": np.mean(values - truth),
     }

@@ -2,7 +2,7 @@
 
 The rival is a bootstrap filter with Euler steps. It runs with a few numbers of steps, and its time
 to an error is extrapolated from its bias, its variance and its cost in those runs. pypomp's
-filter and cd-dynamax's extended Kalman filter are set beside it.
+filter and cd-dynamax's extended Kalman filter are set beside it. All run under `jit`.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ import jaxcis as cis
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 import hidden_models as shared
 
-TARGET, PARTICLES, RUNS = 0.1, 8192, 24
+TARGETS, PARTICLES, RUNS = (0.3, 0.1, 0.03, 0.01), 8192, 96
 
 
 class Case(NamedTuple):
@@ -41,12 +41,14 @@ class Case(NamedTuple):
 
 
 CASES = {
-    "double well": Case(shared.WELL, shared.WELL_PARAMS, [1.0], 0.25, 200, (1,), (2, 4, 8, 16)),
+    "double well": Case(
+        shared.WELL, shared.WELL_PARAMS, [1.0], 0.25, 200, (2, 4, 8), (8, 16, 32, 64)
+    ),
     "FitzHugh-Nagumo": Case(
-        shared.NEURON, shared.NEURON_PARAMS, [1, 0], 0.2, 200, (1, 2), (4, 8, 16, 32)
+        shared.NEURON, shared.NEURON_PARAMS, [1, 0], 0.2, 200, (2, 4, 8), (4, 8, 16, 32)
     ),
     "Lorenz-63": Case(
-        shared.LORENZ, shared.LORENZ_PARAMS, [1, 1, 25], 0.05, 200, (1, 2), (8, 16, 32, 64)
+        shared.LORENZ, shared.LORENZ_PARAMS, [1, 1, 25], 0.05, 200, (4, 8), (16, 32, 64, 128)
     ),
 }
 
@@ -147,33 +149,22 @@ def with_cd_dynamax(case: Case, values: np.ndarray) -> Any:
 
 
 def measured(method: str, fn: Any, runs: int, truth: float) -> Row:
-    found, seconds, _ = sampled(fn, runs)
+    found, seconds, _ = harness.sampled(fn, runs)
     # The logarithm of an unbiased estimate is too low by half its variance.
-    bias, sd = found.mean() + found.var(ddof=1) / 2 - truth, found.std(ddof=1)
+    sd = np.std(found, ddof=1)
+    bias = np.mean(found) + sd**2 / 2 - truth
     return {"method": method, "bias": bias, "±": sd / runs**0.5, "sd": sd, "s": seconds}
 
 
-def sampled(fn: Any, runs: int) -> tuple[np.ndarray, float, float]:
-    """The values of `fn(key)`, its median warm time, and that of its compilation."""
-    keys = list(jax.random.split(jax.random.key(0), runs))
-    ready, compile_seconds = harness.compiled(fn, keys[0])
-    values, seconds = np.array([harness.timed(ready, key) for key in keys]).T
-    return values, float(np.median(seconds)), compile_seconds
-
-
 def ours(case: Case, values: np.ndarray, legs: int, truth: float) -> Row:
-    call = functools.partial(cis.log_likelihood, case.model, times=case.step, values=values)
-    # The parameters go through a barrier, or the compiler could find the Gaussian chain beforehand.
-    found, seconds, compile_seconds = sampled(
-        lambda key: (
-            call(
-                jax.lax.optimization_barrier(case.params), key=key, method=cis.Midpoint(legs)
-            ).value
-        ),
-        32,
-    )
-    error = float(np.sqrt(np.mean((found - truth) ** 2)))
-    return {"legs": legs, "rmse": error, "s": seconds, "compile s": compile_seconds}
+    """One whole call with the default number of paths, the search for the hidden path included."""
+
+    def call(key: Any) -> Any:
+        # Without a barrier the compiler could find the Gaussian chain beforehand.
+        own = (jax.lax.optimization_barrier(case.params), case.step, values)
+        return cis.log_likelihood(case.model, *own, key=key, method=cis.Midpoint(legs)).value
+
+    return harness.accuracy("jaxcis", f"{legs} legs", call, truth, 48)
 
 
 def rival(case: Case, values: np.ndarray, truth: float) -> tuple[list[Row], Any]:
@@ -201,34 +192,35 @@ def rival(case: Case, values: np.ndarray, truth: float) -> tuple[list[Row], Any]
     return rows, time_to
 
 
+def compared(name: str, case: Case) -> dict[str, list[Row]]:
+    values, key, method = case.values, jax.random.key(1), cis.Midpoint(case.legs[-1])
+    exact = cis.log_likelihood(
+        case.model, case.params, case.step, values, key=key, num_paths=1000, method=method
+    )
+    assert exact.ok
+    truth, steps = float(exact.value), case.substeps[-1]
+    own = [ours(case, values, legs, truth) for legs in case.legs]
+    rows, time_to = rival(case, values, truth)
+    rows.append(measured(f"pypomp, {steps} steps", with_pypomp(case, values, steps), 8, truth))
+    rows.append(measured("cd-dynamax", with_cd_dynamax(case, values), 8, truth))
+    errors = [(f"{row['setting']}, as run", row["rmse"], row["warm s"]) for row in own]
+    # For a smaller error, calls are repeated and averaged. A larger one takes a whole call too.
+    errors += [
+        ("best", target, min(row["warm s"] * max(1, (row["rmse"] / target) ** 2) for row in own))
+        for target in TARGETS
+    ]
+    ratios = [
+        {"setting": label, "rmse": x, "s": s, "filter s": time_to(x), "ratio": time_to(x) / s}
+        for label, x, s in errors
+    ]
+    return {
+        f"{name}: against {exact}": own,
+        f"{name}: {PARTICLES:,} particles": rows,
+        f"{name}: at equal error": ratios,
+    }
+
+
 if __name__ == "__main__":
-    args, tables, ratios = harness.options(__doc__), {}, []
-    for name, case in CASES.items():
-        values = case.values
-        exact = cis.log_likelihood(
-            case.model, case.params, case.step, values, key=jax.random.key(1), atol=0.01
-        )
-        assert exact.ok
-        own = [ours(case, values, legs, float(exact.value)) for legs in case.legs]
-        rows, time_to = rival(case, values, float(exact.value))
-        steps = case.substeps[-1]
-        rows.append(
-            measured(
-                f"pypomp, {steps} steps", with_pypomp(case, values, steps), 6, float(exact.value)
-            )
-        )
-        rows.append(measured("cd-dynamax", with_cd_dynamax(case, values), 6, float(exact.value)))
-        best = min(own, key=lambda row: row["s"] * row["rmse"] ** 2)
-        loose = min(row["s"] * max(1, (row["rmse"] / TARGET) ** 2) for row in own)
-        ratios.append(
-            {"model": name, **best, "filter s": time_to(best["rmse"])}
-            | {
-                "ratio": time_to(best["rmse"]) / best["s"],
-                f"ratio at {TARGET}": time_to(TARGET) / loose,
-            }
-        )
-        tables |= {
-            f"{name}: jaxcis, against {exact}": own,
-            f"{name}: {PARTICLES:,} particles": rows,
-        }
-    harness.report(args, "hidden_states", tables | {"At equal error": ratios})
+    args = harness.options(__doc__, models={"nargs": "+", "choices": CASES, "default": CASES})
+    tables = {k: x for name in args.models for k, x in compared(name, CASES[name]).items()}
+    harness.report(args, "hidden_states", tables)

@@ -46,10 +46,7 @@ def euler_mean(t: float, steps: int) -> float:
 
 
 def runs(fn: Any) -> tuple[list[Any], float]:
-    keys = list(jax.random.split(jax.random.key(0), KEYS))
-    ready = harness.compiled(fn, keys[0])[0]
-    found, seconds = zip(*(harness.timed(ready, key) for key in keys), strict=True)
-    return list(found), float(np.median(seconds))
+    return harness.sampled(fn, KEYS)[:2]
 
 
 def ours(t: float, legs: int) -> Row:

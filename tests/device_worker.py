@@ -1,6 +1,6 @@
 """The program that test_devices.py runs on one device, on four, and in two processes.
 
-    device_worker.py one | four | meshes
+    device_worker.py one | four | meshes | hidden
     device_worker.py pair FATE          inside new user, network and host-name namespaces
     device_worker.py member FATE RANK
 
@@ -97,6 +97,25 @@ def meshes():
     print(json.dumps({name: np.array(pair).tolist() for name, pair in found.items()}))
 
 
+def hidden():
+    """A likelihood with hidden states on one device and on two, from the host and under `jit`."""
+    import jax
+    from hidden_models import WELL, WELL_PARAMS, noisy_series
+
+    import jaxcis as cis
+
+    values = noisy_series(WELL, WELL_PARAMS, [1.0], 0.25, 12)[1]
+
+    def one(key, devices):
+        options = {"key": key, "num_paths": 12, "devices": devices}
+        found = cis.log_likelihood(WELL, WELL_PARAMS, 0.25, values, **options)
+        return found.value, found.stderr
+
+    key, both = jax.random.key(0), tuple(jax.devices())
+    found = [one(key, None), one(key, both), jax.jit(one, static_argnums=1)(key, both)]
+    print(json.dumps([[float(x) for x in each] for each in found]))
+
+
 def member(fate, rank):
     import jax
 
@@ -153,11 +172,11 @@ if __name__ == "__main__":
         pair(sys.argv[2])
     elif role == "member":
         member(sys.argv[2], int(sys.argv[3]))
-    elif role == "meshes":
+    elif role in ("meshes", "hidden"):
         import jax
 
         jax.config.update("jax_num_cpu_devices", 2)
-        meshes()
+        meshes() if role == "meshes" else hidden()
     else:
         import jax
 

@@ -59,6 +59,13 @@ def test_value_and_gradient_under_a_mesh_of_two_devices_are_those_of_a_loop(name
 
 
 @pytest.mark.slow
+def test_hidden_states_on_two_devices_agree_with_one():
+    alone, *spread = run("hidden")[0]
+    assert alone[1] > 1e-3
+    np.testing.assert_allclose(spread, [alone] * 2, rtol=1e-6, equal_nan=False)
+
+
+@pytest.mark.slow
 def test_two_processes_agree_with_one_device():
     report, errors = run("pair", "SIGKILL")
     for lines in report["lines"]:

@@ -11,6 +11,7 @@ from scipy import optimize, stats
 
 import jaxcis as cis
 from jaxcis._model.laws import Normal, Poisson
+from jaxcis._numerics.tracing import precision
 
 KEY = jax.random.key(0)
 OU = cis.SDE(lambda t, x, p: -p["kappa"] * x, lambda t, x, p: p["sigma"])
@@ -102,6 +103,7 @@ def test_intervals_cover(dim):
         np.mean([each.ok for each in found]),
         np.mean([each.stderr for each in found]),
     )
+    assert np.mean([each.stderr for each in found]) < 0.15
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
@@ -232,3 +234,29 @@ def test_a_population_that_may_have_died_out_is_flagged():
     assert cis.log_likelihood(model, 0.1, 0.5, [5, 3, 0, 2, 4], key=KEY).ok
     with pytest.warns(cis.AccuracyWarning, match="boundary"):
         assert not cis.log_likelihood(model, 0.1, 0.5, [5, 3, 1, 0, 0], key=KEY).ok
+
+
+@pytest.mark.slow
+def test_float32_under_jit():
+    values, truth = well()
+    call = functools.partial(cis.log_likelihood, WELL, times=0.5, method=cis.Midpoint(4))
+    with precision(False):
+        found = jax.jit(call)(WELL_PARAMS, values=values, key=KEY)
+    assert found.value.dtype == np.float32
+    assert_close(found, truth, 0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.study
+def test_heston_from_prices_alone_has_the_likelihood_of_a_deterministic_filter():
+    prices = pytest.importorskip("arch.data.sp500").load()["Close"].to_numpy()[:1001]
+    dist = pytest.importorskip("numpyro.distributions")
+
+    def stationary(p):
+        rate = 2 * p["kappa"] / p["xi"] ** 2
+        return [None, dist.Gamma(rate * p["theta"], rate)]
+
+    model = cis.StateSpace(cis.models.heston, lambda *_: cis.Exact(0), stationary)
+    params = {"mu": 0.0, "kappa": 6.0, "theta": 0.05, "xi": 0.45, "rho": -0.7}
+    found = cis.log_likelihood(model, params, 1 / 252, np.log(prices), key=KEY, atol=1e-4)
+    assert_close(found, 2922.8021, 1e-4, 1e-4)

@@ -53,7 +53,7 @@ class Smoother:
     @functools.cached_property
     def swept(self) -> tuple[Sweeps, Replicates]:
         """On legs that suit the model. The `gradient` holds states and their two weights."""
-        paths = max(64, self.num_paths // _ECONOMY[self.start.model.hidden > 1])
+        paths = max(32, self.num_paths // _ECONOMY[self.start.model.hidden > 1])
         key = jax.random.fold_in(self.key, 0)
         first = Sweeps(self.start, self.smoothing, paths, key, self.devices, with_states=True)
         doomed = bool(self.smoothing.faults.any())

@@ -18,6 +18,8 @@ from jaxcis._model.state_space import StateSpace
 from jaxcis._model.support import Interval
 
 _LEVELS = (0.05, 0.5, 0.95)
+# The filter's particles, for a short series and for one of more rows than this.
+_PATHS, _LONG = (4096, 1024), 1000
 
 
 def _option(metavar: str | None, text: str, *names: str) -> Any:
@@ -90,7 +92,7 @@ def logarithms(data: Data, model: SDE | StateSpace) -> Data:
 
 
 def write_states(fit: Fit, data: Records, path: str) -> None:
-    found = fit.states(probabilities=_LEVELS)
+    found = fit.states(probabilities=_LEVELS, num_paths=_PATHS[len(data.times) > _LONG])
     table: dict[str, Any] = {}
     if data.rows.names:
         table["series"] = [data.rows.names[i] for i in data.series]

@@ -19,7 +19,7 @@ from jaxcis._montecarlo.tuning import Tuned, tune
 # More legs are tried if bridges are rougher than this, on average or anywhere.
 _ROUGH = (0.5, 4.0)
 # Or if they are the main source of noise in a run that would need so many of them.
-_DEAR = 4_000_000
+_DEAR, _DEAR_GRADIENTS = 4_000_000, 500_000
 
 
 def tuned(
@@ -36,8 +36,8 @@ def tuned(
     doubles where the tuner quadruples, because links that are tighter than need be mix less well.
     """
     start = first.setting
-    # Between two rows even a coordinate that is observed exactly is unknown.
-    loses_lattice = start.model.hidden <= 1 < start.model.dim and start.legs == 1
+    loses_lattice = start.needs_one_leg and start.legs == 1
+    most = _DEAR if start.layout is None else _DEAR_GRADIENTS
 
     @functools.cache
     def on_legs(multiple: int) -> tuple[Setting, Smoothing]:
@@ -56,7 +56,7 @@ def tuned(
         wild = not (rough.mean() < _ROUGH[0] and rough.max() < _ROUGH[1])
         evidence = Evidence.of(excess(sweeps, found), summary)
         # Twice the legs leave about an eighth of the bridges' variance, and the rest as it was.
-        dear = evidence.excess[0] * effort.paths[0] * len(rough) > _DEAR
+        dear = evidence.excess[0] * effort.paths[0] * len(rough) > most
         share = np.sum(rough / sweeps.repeats) / (effort.paths[0] * found.lognormal_variance)
         wild |= dear and share > 1 / 3 and not loses_lattice
         calm = np.zeros(1)

@@ -42,7 +42,7 @@ from jaxcis._numerics.tracing import float64
 # The log-likelihood's own error falls to the first figure if this many paths in all buy it.
 _VALUE_ERRORS, _VALUE_PATHS = (0.02, 0.3), 1_000_000
 # A start may be absurdly fast.
-_FIRST_LEGS = 4
+_FIRST_LEGS = 8
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,7 @@ class _Chart:
     def __init__(self, surface: Surface, space: ParameterSpace, signs: np.ndarray) -> None:
         self.surface, self.intervals, self.signs = surface, space.intervals, signs
         self.bounds, self.bounded = space.bounds, np.isfinite(space.intervals).any(1)
+        self.holds = space.holds
 
     def logs(self, x: np.ndarray) -> np.ndarray:
         return np.where(self.bounded, to_free(self.intervals, x), np.log(np.abs(x) + 1e-300))
@@ -55,8 +56,7 @@ class _Chart:
     def at(self, logs: np.ndarray) -> Evaluation:
         x = np.where(self.bounded, from_free(self.intervals, logs), self.signs * np.exp(logs))
         found = self.surface.evaluate(x)
-        inside = np.all((x > self.bounds[0]) & (x < self.bounds[1]))
-        return found if inside else found._replace(value=-np.inf)
+        return found if self.holds(x) else found._replace(value=-np.inf)
 
     def scores(self, point: Evaluation) -> np.ndarray:
         x, (low, high) = point.x, self.bounds

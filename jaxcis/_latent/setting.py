@@ -33,8 +33,9 @@ from jaxcis._numerics.tracing import namespace
 from jaxcis._sampling.bridge import Batch, has_few
 from jaxcis._sampling.transitions import Transition
 
-# A leg should last at most so many of the model's time scales.
-_LONGEST_LEG = 1.5
+# A leg should last at most so many of the model's time scales. Shorter ones repay their cost, and
+# are taken while there are few nodes, since to change the legs later means compiling again.
+_LONGEST_LEG, _SHORT_LEG, _FEW_NODES = 1.5, 0.35, 3000
 _MOST_LEGS = 64
 # The clearance of a boundary that every link needs, and nine in ten, for a model to be `roomy`.
 _ROOM = (0.3, 3.0)
@@ -160,15 +161,22 @@ class Setting:
             # The legs follow the intervals' lengths, so the fastest rate counts, but for a few.
             rates = np.nan_to_num(np.max([each for _, each in found], 0) / moves.duration, posinf=0)
             pace = np.quantile(rates, 0.95) * (self.longest or self.records.gaps.max())
-            legs = int(np.clip(np.ceil(pace / _LONGEST_LEG), 1, _MOST_LEGS * self.spread))
+            room = 0 if self.needs_one_leg else _FEW_NODES * self.spread // len(self.records.times)
+            legs = max(np.ceil(pace / _LONGEST_LEG), min(np.ceil(pace / _SHORT_LEG), room))
+            legs = int(np.clip(legs, 1, _MOST_LEGS * self.spread))
         model = self.model.using(method)
         if method.process.boundaries:
-            room = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[3].min((1, 2))
+            space = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[3].min((1, 2))
             model = dataclasses.replace(
-                model, roomy=bool(np.all(np.quantile(room, [0, 0.1]) > _ROOM))
+                model, roomy=bool(np.all(np.quantile(space, [0, 0.1]) > _ROOM))
             )
         same = (model, legs) == (self.model, self.legs)
         return self if same else dataclasses.replace(self, model=model, legs=legs)
+
+    @property
+    def needs_one_leg(self) -> bool:
+        """For a lattice. Between two rows even a coordinate that is observed exactly is unknown."""
+        return self.model.hidden <= 1 < self.model.dim
 
     @property
     def spread(self) -> float:
