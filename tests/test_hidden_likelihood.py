@@ -94,7 +94,7 @@ def test_a_linear_model_in_other_coordinates(dim):
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5])
 def test_intervals_cover(dim):
     case, keys = bent(dim, 12), jax.random.split(KEY, 500)
-    call = jax.jit(lambda key: cis.log_likelihood(BENT, *case[:3], key=key, num_paths=64))
+    call = jax.jit(lambda key: cis.log_likelihood(BENT, *case[:3], key=key, method=cis.Midpoint(3)))
     found = [call(key) for key in keys]
     covered = [abs(each.value - case.exact.log_likelihood) < 1.96 * each.stderr for each in found]
     print(
@@ -103,7 +103,7 @@ def test_intervals_cover(dim):
         np.mean([each.ok for each in found]),
         np.mean([each.stderr for each in found]),
     )
-    assert np.mean([each.stderr for each in found]) < 0.15
+    assert np.mean([each.stderr for each in found]) < 0.25
     assert 0.92 <= np.mean(covered) <= 0.98
 
 

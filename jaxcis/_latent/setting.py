@@ -37,6 +37,8 @@ from jaxcis._sampling.transitions import Transition
 # are taken while there are few nodes, since to change the legs later means compiling again.
 _LONGEST_LEG, _SHORT_LEG, _FEW_NODES = 1.5, 0.35, 3000
 _MOST_LEGS = 64
+# A noise counts as constant if a link lasts less than this of its time scale.
+_CONSTANT = 1e-3
 # The clearance of a boundary that every link needs, and nine in ten, for a model to be `roomy`.
 _ROOM = (0.3, 3.0)
 # Each call of a shared program is written out in its caller.
@@ -161,8 +163,12 @@ class Setting:
             # The legs follow the intervals' lengths, so the fastest rate counts, but for a few.
             rates = np.nan_to_num(np.max([each for _, each in found], 0) / moves.duration, posinf=0)
             pace = np.quantile(rates, 0.95) * (self.longest or self.records.gaps.max())
-            room = 0 if self.needs_one_leg else _FEW_NODES * self.spread // len(self.records.times)
-            legs = max(np.ceil(pace / _LONGEST_LEG), min(np.ceil(pace / _SHORT_LEG), room))
+            legs = int(np.ceil(pace / _LONGEST_LEG))
+            # Where the noise varies with the state, each leg makes drawn points noisier.
+            noise = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[1]
+            if self.model.dim == 1 or (not self.needs_one_leg and noise.max() < _CONSTANT):
+                room = _FEW_NODES * self.spread // len(self.records.times)
+                legs = max(legs, int(min(np.ceil(pace / _SHORT_LEG), room)))
             legs = int(np.clip(legs, 1, _MOST_LEGS * self.spread))
         model = self.model.using(method)
         if method.process.boundaries:
