@@ -198,7 +198,7 @@ def compared(name: str, case: Case) -> dict[str, list[Row]]:
         case.model, case.params, case.step, values, key=key, num_paths=1000, method=method
     )
     assert exact.ok
-    truth, steps = float(exact.value), case.substeps[-1]
+    truth, steps = float(exact.value), min(case.substeps[-1], 32)
     own = [ours(case, values, legs, truth) for legs in case.legs]
     rows, time_to = rival(case, values, truth)
     rows.append(measured(f"pypomp, {steps} steps", with_pypomp(case, values, steps), 8, truth))
@@ -222,5 +222,5 @@ def compared(name: str, case: Case) -> dict[str, list[Row]]:
 
 if __name__ == "__main__":
     args = harness.options(__doc__, models={"nargs": "+", "choices": CASES, "default": CASES})
-    tables = {k: x for name in args.models for k, x in compared(name, CASES[name]).items()}
-    harness.report(args, "hidden_states", tables)
+    for name in args.models:
+        harness.report(args, f"hidden_states_{name.replace(' ', '_')}", compared(name, CASES[name]))

@@ -312,13 +312,18 @@ def test_the_released_fit_answers_every_question():
 @pytest.mark.slow
 def test_a_saved_fit_with_hidden_states_opens_whole():
     """`jaxcis fit nile --model brownian --fix mu=0 --noise normal` wrote it, in format 2."""
-    document, fit = json.loads((DATA / "fit_v2.json").read_text()), cis.Fit.load(DATA / "fit_v2.json")
+    document, fit = (
+        json.loads((DATA / "fit_v2.json").read_text()),
+        cis.Fit.load(DATA / "fit_v2.json"),
+    )
     assert document["format_version"] == 2 and fit.converged
     for name in ("params", "stderr", "mc_error", "robust_stderr", "aic", "bic", "num_observations"):
         assert getattr(fit, name) == pytest.approx(document[name], rel=1e-12, abs=0)
     assert fit.log_likelihood.value == document["log_likelihood"]
     # Under a flat prior the smoothed errors of a random walk's observations add up to zero.
-    assert fit.states().smoothed.mean.mean() == pytest.approx(cis.read_data("nile").values.mean(), abs=0.1)
+    assert fit.states().smoothed.mean.mean() == pytest.approx(
+        cis.read_data("nile").values.mean(), abs=0.1
+    )
 
 
 def test_the_released_config_runs_with_every_setting():

@@ -140,11 +140,12 @@ def test_a_level_that_is_both_in_the_state_and_in_the_law_is_not_identified():
 
 
 @pytest.mark.slow
+@pytest.mark.study
 @pytest.mark.parametrize(
     ("model", "truth", "start", "step"),
     [
         (NEURON, NEURON_PARAMS, [1, 0], 0.2),
-        pytest.param(LORENZ, LORENZ_PARAMS, [1, 1, 25], 0.05, marks=pytest.mark.study),
+        (LORENZ, LORENZ_PARAMS, [1, 1, 25], 0.05),
     ],
     ids=["FitzHugh-Nagumo", "Lorenz-63"],
 )
