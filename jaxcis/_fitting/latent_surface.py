@@ -99,7 +99,8 @@ class LatentSurface:
         known.update(point)
         optimum, step = newton.newton_step(point, known.information, space)
         far = not rough.is_near(point.x + step, point.x) and known.steps < _ROUGH_STEPS
-        if optimum.concave and (far or self.count):
+        # Standard errors must never come from the rough curvature.
+        if optimum.concave and (self.count or (far and not optimum.reached)):
             known.steps += not self.count
             return known.information
 

@@ -35,7 +35,7 @@ from jaxcis._sampling.transitions import Transition
 
 # A leg should last at most so many of the model's time scales. Shorter ones repay their cost, and
 # are taken while there are few nodes, since to change the legs later means compiling again.
-_LONGEST_LEG, _SHORT_LEG, _FEW_NODES = 1.5, 0.35, 3000
+_LONGEST_LEG, _SHORT_LEG, _FEW_LEGS, _FEW_NODES = 1.5, 0.35, 10, 3000
 _MOST_LEGS = 64
 # A noise counts as constant if a link lasts less than this of its time scale.
 _CONSTANT = 1e-3
@@ -168,7 +168,7 @@ class Setting:
             noise = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[1]
             if self.model.dim == 1 or (not self.needs_one_leg and noise.max() < _CONSTANT):
                 room = _FEW_NODES * self.spread // len(self.records.times)
-                legs = max(legs, int(min(np.ceil(pace / _SHORT_LEG), room)))
+                legs = max(legs, int(min(np.ceil(pace / _SHORT_LEG), _FEW_LEGS, room)))
             legs = int(np.clip(legs, 1, _MOST_LEGS * self.spread))
         model = self.model.using(method)
         if method.process.boundaries:
