@@ -7,7 +7,6 @@ leaves beside the bias. Euler's bias comes from a solver on a grid, and so has n
 from __future__ import annotations
 
 import functools
-from typing import Any
 
 import expectations
 import harness
@@ -26,6 +25,7 @@ GRID = np.linspace(-19, 21, 801)
 RATE, START = (2 + np.tanh(GRID)) ** 2 / 4, np.argmin(np.abs(GRID - expectations.X0[0]))
 
 
+@functools.cache
 def exact(t: float) -> float:
     """The integral of the mean of `RATE`, by the backward equation of X1."""
     width, drift = GRID[1] - GRID[0], -np.tanh(GRID) / 2
@@ -45,15 +45,12 @@ def euler_mean(t: float, steps: int) -> float:
     return total
 
 
-def runs(fn: Any) -> tuple[list[Any], float]:
-    return harness.sampled(fn, KEYS)[:2]
-
-
 def ours(t: float, legs: int) -> Row:
     call = (expectations.SDE, expectations.PARAMS, lambda x: x[1] ** 2, expectations.X0, t)
     paths, truth = PATHS // max(1, legs // 128), exact(t)
-    found, seconds = runs(
-        lambda key: cis.expectation(*call, key=key, num_paths=paths, method=cis.Midpoint(legs))
+    options = {"num_paths": paths, "method": cis.Midpoint(legs)}
+    found, seconds, _ = harness.sampled(
+        lambda key: cis.expectation(*call, key=key, **options), KEYS
     )
     variance = np.mean([each.stderr**2 for each in found]) / truth**2
     error = np.mean([each.value for each in found]) / truth - 1
@@ -63,7 +60,7 @@ def ours(t: float, legs: int) -> Row:
 def euler(t: float, steps: int) -> Row:
     truth = exact(t)
     bias, one = euler_mean(t, steps) / truth - 1, jax.random.split(jax.random.key(1), PATHS)
-    seconds = runs(functools.partial(expectations.scan_euler, t, steps, PATHS))[1]
+    seconds = harness.sampled(functools.partial(expectations.scan_euler, t, steps, PATHS), KEYS)[1]
     single = jax.vmap(functools.partial(expectations.scan_euler, t, steps, 1))(one)
     variance, room = float(single.var()) / truth**2 / PATHS, TARGET**2 - bias**2
     return row(t, "Euler", steps, bias, seconds * variance / room if room > 0 else np.inf)

@@ -100,11 +100,11 @@ def meshes():
 def hidden():
     """A likelihood with hidden states on one device and on two, from the host and under `jit`."""
     import jax
-    from hidden_models import WELL, WELL_PARAMS, noisy_series
+    from hidden_models import WELL, WELL_PARAMS, well
 
     import jaxcis as cis
 
-    values = noisy_series(WELL, WELL_PARAMS, [1.0], 0.25, 12)[1]
+    values = well(0.25, 12)[0]
 
     def one(key, devices):
         options = {"key": key, "num_paths": 12, "devices": devices}

@@ -210,3 +210,15 @@ def on_a_grid(drift, variance, grid, log_first, log_observed, gaps):
         later.append(move(gap) @ (np.exp(logs) * later[-1] / later[-1].max()))
     smoothed = np.array(filtered) * later[::-1]
     return total, np.array(filtered), smoothed / smoothed.sum(1, keepdims=True)
+
+
+@functools.cache
+def well(step=0.5, count=40):
+    """A series from `WELL`, and its log-likelihood."""
+    values, grid = (
+        noisy_series(WELL, WELL_PARAMS, [1.0], step, count)[1],
+        np.linspace(-3.5, 3.5, 701),
+    )
+    logs = stats.norm.logpdf(values[:, None], grid, WELL_PARAMS["noise"])
+    own = (grid - grid**3, np.full(701, WELL_PARAMS["sigma"] ** 2), grid, stats.norm.logpdf(grid))
+    return values, on_a_grid(*own, logs, [step] * (count - 1))[0]

@@ -14,6 +14,7 @@ import jax.export
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hidden_models import well
 from reference_models import CIR, cir_log_density, cir_series
 
 import jaxcis as cis
@@ -61,7 +62,7 @@ def test_value_and_gradient_under_a_mesh_of_two_devices_are_those_of_a_loop(name
 @pytest.mark.slow
 def test_hidden_states_on_two_devices_agree_with_one():
     alone, *spread = run("hidden")[0]
-    assert alone[1] > 1e-3
+    assert abs(alone[0] - well(0.25, 12)[1]) < 4.5 * alone[1] and 1e-3 < alone[1] < 0.1
     np.testing.assert_allclose(spread, [alone] * 2, rtol=1e-6, equal_nan=False)
 
 

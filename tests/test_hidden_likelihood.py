@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, noisy_series, on_a_grid
-from scipy import optimize, stats
+from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, well
+from scipy import optimize
 
 import jaxcis as cis
 from jaxcis._model.laws import Normal, Poisson
@@ -61,14 +61,6 @@ def test_a_first_state_that_is_flat_or_known(entry):
     assert_close(cis.log_likelihood(model, PARAMS, TIMES, VALUES, key=KEY), truth, 1e-6, 1e-6)
 
 
-@functools.cache
-def well():
-    values, grid = noisy_series(WELL, WELL_PARAMS, [1.0], 0.5, 40)[1], np.linspace(-3.5, 3.5, 701)
-    logs = stats.norm.logpdf(values[:, None], grid, WELL_PARAMS["noise"])
-    own = (grid - grid**3, np.full(701, WELL_PARAMS["sigma"] ** 2), grid, stats.norm.logpdf(grid))
-    return values, on_a_grid(*own, logs, [0.5] * 39)[0]
-
-
 @pytest.mark.slow
 def test_a_double_well_to_a_tolerance_and_its_settings_under_jit():
     values, truth = well()
@@ -97,12 +89,7 @@ def test_intervals_cover(dim):
     call = jax.jit(lambda key: cis.log_likelihood(BENT, *case[:3], key=key, method=cis.Midpoint(3)))
     found = [call(key) for key in keys]
     covered = [abs(each.value - case.exact.log_likelihood) < 1.96 * each.stderr for each in found]
-    print(
-        dim,
-        np.mean(covered),
-        np.mean([each.ok for each in found]),
-        np.mean([each.stderr for each in found]),
-    )
+    print(f"{dim} hidden: {np.mean(covered):.1%} cover")
     assert np.mean([each.stderr for each in found]) < 0.25
     assert 0.92 <= np.mean(covered) <= 0.98
 

@@ -18,8 +18,8 @@ def test_visits_cover_every_node_and_lower_the_variance(seed):
     repeats = np.bincount(visits)
     assert len(visits) == count + more and np.all(np.diff(visits) >= 0)
     assert len(repeats) == count and repeats.min() >= 1
-    assert np.sum(roughness / repeats) < roughness.sum()
-    assert repeats[np.argmax(roughness) + 2 : np.argmax(roughness) + 3].sum() >= repeats.max() - 1
+    # It does better than the same visits would if they could be spread evenly.
+    assert np.sum(roughness / repeats) < roughness.sum() / repeats.mean()
 
 
 @pytest.mark.parametrize("filler", [0.0, np.nan, np.inf])

@@ -16,6 +16,7 @@ from jaxcis._analysis.quantiles import weighted_quantiles
 from jaxcis._data.records import Records
 from jaxcis._estimators import sweep_tuning
 from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweep_plans import planned
 from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._latent import filtering
 from jaxcis._latent.filtering import Cloud
@@ -55,7 +56,7 @@ class Smoother:
         """On legs that suit the model. The `gradient` holds states and their two weights."""
         paths = max(32, self.num_paths // _ECONOMY[self.start.model.hidden > 1])
         key = jax.random.fold_in(self.key, 0)
-        first = Sweeps(self.start, self.smoothing, paths, key, self.devices, with_states=True)
+        first = planned(self.start, self.smoothing, paths, key, self.devices, with_states=True)
         doomed = bool(self.smoothing.faults.any())
         return sweep_tuning.tuned(
             first, self.params, lambda *_: 0.0, MAX_POINTS, doomed, True

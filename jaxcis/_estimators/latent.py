@@ -19,7 +19,7 @@ from jaxcis._data.records import Records
 from jaxcis._estimators import sweep_tuning, sweeps
 from jaxcis._estimators.answer import answer
 from jaxcis._estimators.replicates import Replicates
-from jaxcis._estimators.sweeps import Sweeps
+from jaxcis._estimators.sweep_plans import planned
 from jaxcis._latent import modes
 from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
@@ -78,6 +78,7 @@ def prepared(
 
 def paced(setting: Setting, method: MidpointMethod, params: Any) -> tuple[Setting, Smoothing]:
     """The setting with the kernel and the legs that suit the model, and its Gaussian chain."""
+    setting = setting.roughly_paced(params, method)
     found = setting.checked(params)
     better = setting.paced(params, found.fitted.guess.mean, method)
     return better, found if better is setting else better.checked(params)
@@ -87,7 +88,7 @@ def replicated(
     given: Problem, anchor: Fitted, num_paths: int, devices: Devices, key: Array
 ) -> Replicates:
     """Within compiled code. `anchor` is the Gaussian chain at these parameters, held fixed."""
-    model, (count, size) = given.model, sweeps.layout_of(num_paths)
+    model, (count, size) = given.model, sweeps.layout_of(given.model, num_paths)
     held = given._replace(params=jax.lax.stop_gradient(given.params))
     warp = jax.lax.stop_gradient(warp_of(held, anchor))
     # The second derivatives of a kernel with boundaries take long to compile.
@@ -109,7 +110,7 @@ def _from_host(
     key, budget, devices = resources
     if resources.tuned:
         setting, smoothing = paced(setting, method, params)
-        first = Sweeps(setting, smoothing, sweep_tuning.first_paths(setting), key, devices)
+        first = planned(setting, smoothing, sweep_tuning.first_paths(setting), key, devices)
         checks = setting.checks(params, smoothing.fitted.guess.mean)
         doomed = bool(checks.verdict_on_sum() or smoothing.faults.any())
         tolerance = budget.at(smoothing.fitted.terms.sum())
@@ -123,7 +124,7 @@ def _from_host(
         )
         (own, found), worst = search.result, search.worst
     else:
-        own, worst = Sweeps(setting, setting.checked(params), budget, key, devices), None
+        own, worst = planned(setting, setting.checked(params), budget, key, devices), None
         found = own.run(params)
     checks = own.setting.checks(params, own.smoothing.fitted.guess.mean)
     total = own.estimate(found, checks)

@@ -45,11 +45,16 @@ class Replicates(NamedTuple):
         return found._replace(summary=found.summary._replace(diagnostics=diagnostics, points=total))
 
     @property
-    def lognormal_variance(self) -> Any:
-        """The relative variance that the logarithms' scatter implies, which can be far more."""
+    def scatter(self) -> Any:
+        """The variance of their logarithms."""
         xp = namespace(self.factor)
-        logs = detached(self.log_scale + xp.log(abs(self.factor)))
-        return xp.expm1(xp.minimum(logs.var(ddof=1), 30)) / len(logs)
+        return detached(self.log_scale + xp.log(abs(self.factor))).var(ddof=1)
+
+    @property
+    def lognormal_variance(self) -> Any:
+        """The relative variance that their `scatter` implies, often far more than is seen."""
+        xp = namespace(self.factor)
+        return xp.expm1(xp.minimum(self.scatter, 30)) / len(self.factor)
 
     @property
     def faults(self) -> Any:
@@ -70,7 +75,7 @@ class Replicates(NamedTuple):
 
     @property
     def log_mean(self) -> np.ndarray:
-        """(1,). It is NaN if the mean is negative."""
+        """(1,), and NaN if the mean is negative. Unlike `densities` it needs only one replicate."""
         top = self.log_scale.max(keepdims=True)
         return top + np.log(np.mean(self.factor * np.exp(self.log_scale - top)))
 

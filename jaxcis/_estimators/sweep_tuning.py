@@ -10,9 +10,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcis._estimators import sweep_plans
 from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweep_plans import planned
 from jaxcis._estimators.sweeps import POINTS_PER_PATH, Sweeps
 from jaxcis._latent.setting import Setting, Smoothing
+from jaxcis._montecarlo.flags import Flag
 from jaxcis._montecarlo.policy import Effort, Evidence, Limits
 from jaxcis._montecarlo.tuning import Tuned, tune
 
@@ -20,6 +23,8 @@ from jaxcis._montecarlo.tuning import Tuned, tune
 _ROUGH = (0.5, 4.0)
 # Or if they are the main source of noise in a run that would need so many of them.
 _DEAR, _DEAR_GRADIENTS = 4_000_000, 500_000
+# Below this variance of their logarithms, more replicates of drawn points beat larger ones.
+_SCATTERED = 1.5
 
 
 def tuned(
@@ -44,32 +49,40 @@ def tuned(
         setting = dataclasses.replace(start, legs=start.legs * round(multiple**0.5))
         return (start, first.smoothing) if multiple == 1 else (setting, setting.searched(params))
 
+    # For each number of legs: what a pilot found, and a size of replicate that mixes well enough.
+    roughness: dict[int, np.ndarray | None] = {}
+    enough: dict[int, int | None] = {}
+
     def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
-        own = (*on_legs(int(effort.legs[0])), -(-int(effort.paths[0]) // POINTS_PER_PATH))
-        sweeps = Sweeps(
-            *own, jax.random.fold_in(first.key, number), first.devices, first.with_states
-        )
-        sweeps = sweeps.allocated(params)
+        multiple, paths = int(effort.legs[0]), -(-int(effort.paths[0]) // POINTS_PER_PATH)
+        key, pilot = jax.random.fold_in(first.key, number), 0
+        own = (first.devices, first.with_states, enough.get(multiple))
+        sweeps = planned(*on_legs(multiple), paths, key, *own)
+        if roughness.get(multiple) is None:
+            roughness[multiple], pilot = sweep_plans.roughness_of(sweeps, params)
+        sweeps = sweep_plans.revisiting(sweeps, roughness[multiple])
         found = sweeps.run(params)
         summary, rough = found.densities.summary, found.health.roughness.mean(0)
         flags = summary.diagnostics.flags | np.bitwise_or.reduce(found.faults)
+        mixes = found.scatter < _SCATTERED and not np.any(flags & Flag.FEW_PATHS)
+        enough[multiple] = sweeps.layout.size if mixes else None
         wild = not (rough.mean() < _ROUGH[0] and rough.max() < _ROUGH[1])
         evidence = Evidence.of(excess(sweeps, found), summary)
         # Twice the legs leave about an eighth of the bridges' variance, and the rest as it was.
         dear = evidence.excess[0] * effort.paths[0] * len(rough) > most
-        share = np.sum(rough / sweeps.repeats) / (effort.paths[0] * found.lognormal_variance)
-        wild |= dear and share > 1 / 3 and not loses_lattice
+        variance = np.sum(rough / np.bincount(sweeps.visits)) / effort.paths[0]
+        wild |= dear and variance > found.lognormal_variance / 3 and not loses_lattice
         calm = np.zeros(1)
         evidence = evidence._replace(
             cv2=calm + 16 * wild, pareto_k=calm, negative_share=calm, flags=flags
         )
-        return evidence, (sweeps, found)
+        return evidence._replace(points=evidence.points + pilot), (sweeps, found)
 
     paths, rate = POINTS_PER_PATH * first.num_paths, start.model.method.settings.rate
     limits = Limits(
         max_points,
         # The matrices take about as long again as the bridges.
-        2 * (rate + 1) * len(start.nodes.t),
+        2 * (rate + 1) * len(sweep_plans.revisiting(first).visits),
         granule=16,
         fewest_paths=paths,
         max_legs=1 if start.model.method.is_exact else 256,

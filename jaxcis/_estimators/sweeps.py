@@ -15,7 +15,7 @@ from jax import Array
 
 from jaxcis._checks.inspection import ModelChecks
 from jaxcis._estimators.replicates import Replicates
-from jaxcis._latent import points, variational
+from jaxcis._latent import variational
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.points import Design, looseness
 from jaxcis._latent.setting import Setting, Smoothing, problem
@@ -30,22 +30,22 @@ from jaxcis._numerics.stages import staged
 
 # A node has this many points for each of `num_paths`, over all the replicates.
 POINTS_PER_PATH = 8
-# From so many paths on, a replicate has 64, 128 or 256 points rather than 32.
-_SIZES = (128, 1024, 8192)
-# The sizes of lattice that the host tries, until less than this share of the nodes lacks one.
-_LATTICES, _FEW_DRAWN = (32, 64, 128), 0.005
-# A gradient by differences: for at most so many parameters, in steps of so many standard errors.
-_FEW_PARAMETERS, _DIFFERENCE = 8, 1e-3
-# A tuned run has one further visit for so many nodes.
-_REVISITED = 8
+# The points of one replicate, and the `num_paths` from which it has so many. A finer lattice gains
+# a great deal. Drawn points, which several hidden coordinates need, gain less than more replicates.
+_LATTICE_SIZES = {32: 0, 64: 128, 128: 1024, 256: 8192}
+_DRAWN_SIZES = {32: 0, 64: 1024, 128: 4096, 256: 16384}
 # In the place of a layout.
 _STATES = "states"
 
 
-def layout_of(num_paths: int) -> Layout:
+def layout_of(model: HiddenModel, num_paths: int) -> Layout:
     """Larger replicates mix better, but cost in proportion to the square of their size."""
-    size = 32 << int(np.searchsorted(_SIZES, num_paths, "right"))
+    size = max(size for size, least in _sizes(model).items() if num_paths >= least)
     return Layout(max(2, -(-POINTS_PER_PATH * num_paths // size)), size)
+
+
+def _sizes(model: HiddenModel) -> dict[int, int]:
+    return _LATTICE_SIZES if model.hidden <= 1 else _DRAWN_SIZES
 
 
 def design_of(
@@ -73,19 +73,23 @@ def spread(
 
 @dataclass(frozen=True, eq=False)
 class Sweeps:
-    """A fixed set of random numbers on the host, with points that suit the chain `smoothing`."""
+    """A fixed set of random numbers on the host, with points that suit the chain `smoothing`.
+
+    `sweep_plans` makes one.
+    """
 
     setting: Setting
     smoothing: Smoothing
     num_paths: int
     key: Array
-    devices: Devices = None
-    with_states: bool = False
+    layout: Layout
+    on_lattice: bool
+    """Whether nearly every node has one."""
+    visits: np.ndarray
+    """Those of `points.Design`."""
+    devices: Devices
+    with_states: bool
     """Whether a `gradient` is the states with their smoothing weights and their forward ones."""
-    like: Smoothing | None = None
-    """The chain that decides the size of a lattice, if it is not `smoothing`."""
-    visits: np.ndarray | None = None
-    """Those of `points.Design`, if there is more than one for each node."""
 
     def run(self, params: Any, count: int | None = None) -> Replicates:
         """The first `count` replicates, or all. If the setting has a layout, with gradients."""
@@ -93,8 +97,6 @@ class Sweeps:
 
     def run_each(self, points: list[Any], count: int) -> list[Replicates]:
         """The same replicates at each of several parameters."""
-        if self.by_differences:
-            return self._differenced(points, count)
         devices, code = self.devices, self._code(points[0])
         width = len(devices or [0])
         calls = -(-count // width)
@@ -108,130 +110,31 @@ class Sweeps:
         firsts = calls * width * np.arange(len(points))
         return [jax.tree.map(lambda x, i=i: x[i : i + count], found) for i in firsts]
 
-    def around(self, smoothing: Smoothing) -> Sweeps:
-        """With the points of another chain, but as many of them, so that nothing is compiled."""
-        return dataclasses.replace(self, smoothing=smoothing, like=self.like or self.smoothing)
-
-    def allocated(self, params: Any) -> Sweeps:
-        """With further visits where a pilot finds the bridges roughest, often at a few nodes.
-
-        The pilot has random numbers of its own, or the choice would bias the estimate.
-        """
-        own, params = self._as_pilot(params)
-        if own.visits is None:
-            return self
-        roughness = np.mean(own.run(params, 2).health.roughness, 0)
-        visits = points.visits_for(roughness, len(own.visits) - len(roughness))
-        return dataclasses.replace(self, visits=visits)
-
-    def _as_pilot(self, params: Any) -> tuple[Sweeps, Any]:
-        """With the program of `allocated`. Drawn points are noisier than their bridges."""
-        count, own = len(self.setting.nodes.t), self
-        if self._on_lattice and count >= _REVISITED and not self.setting.model.method.is_exact:
-            visits = points.visits_for(np.ones(count), count // _REVISITED)
-            key = jax.random.fold_in(self.key, 1 << 30)
-            own = dataclasses.replace(self, visits=visits, key=key)
-        if not self.by_differences:
-            return own, params
-        return dataclasses.replace(own, setting=self._plain.setting), self.setting.tree(params)
+    def pilot(self, params: Any) -> Replicates:
+        """Two replicates, whose gradients are of no interest."""
+        return self.run(params, 2)
 
     def anticipate(self, params: Any) -> None:
-        """Start to compile what a tuned run needs, and return before that is done."""
-        own, params = self._as_pilot(params)
-        _alone.prepare(*own._code(params), *own._arrays(params, np.zeros(1)))  # noqa: SLF001
-
-    @property
-    def by_differences(self) -> bool:
-        """With boundaries a gradient compiles for a minute, and then runs as long as six values."""
-        own = self.setting
-        few = own.layout is not None and len(own.layout.moving) <= _FEW_PARAMETERS
-        return few and bool(own.model.process.boundaries) and not self._follows
-
-    @functools.cached_property
-    def _plain(self) -> Sweeps:
-        setting = dataclasses.replace(self.setting, layout=None)
-        return dataclasses.replace(self, setting=setting)
-
-    def _differenced(self, points: list[Any], count: int) -> list[Replicates]:
-        moves = np.vstack([0 * self._steps, np.diag(self._steps)])
-        found = self._displaced(points, moves, count)
-        logs = np.array([each.log_scale + np.log(np.abs(each.factor)) for each in found])
-        logs = logs.reshape(len(points), len(moves), count)
-        slopes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2) / self._steps
-        return [
-            each._replace(gradient=x) for each, x in zip(found[:: len(moves)], slopes, strict=True)
-        ]
-
-    def hessian(self, params: Any, count: int) -> np.ndarray:
-        """By second differences, which take half the runs of differences of differences."""
-        moves = np.vstack([0 * self._steps, np.diag(self._steps)])
-        first, second = np.triu_indices(len(moves))
-        found = self._displaced([params], moves[first] + moves[second], count)
-        logs = np.empty((len(moves), len(moves)))
-        logs[first, second] = logs[second, first] = [each.log_mean[0] for each in found]
-        changes = logs[1:, 1:] - logs[1:, :1] - logs[:1, 1:] + logs[0, 0]
-        return changes / np.outer(self._steps, self._steps)
-
-    def _displaced(self, points: list[Any], moves: np.ndarray, count: int) -> list[Replicates]:
-        trees = [self.setting.tree((x + move, full)) for x, full in points for move in moves]
-        return self._plain.run_each(trees, count)
-
-    @property
-    def _steps(self) -> np.ndarray:
-        size = np.sqrt(np.sum(self.smoothing.fitted.scores**2, 0))
-        return _DIFFERENCE / np.where(size > 0, size, 1)
-
-    def _code(self, params: Any) -> tuple[Any, ...]:
-        own, size = self.setting, self.layout.size
-        model = own.model if self.devices else own.batched(params, len(own.nodes.t) * size)
-        return model, _STATES if self.with_states else own.layout, self._follows, size
-
-    def _arrays(self, params: Any, numbers: np.ndarray) -> tuple[Any, ...]:
-        visits = np.arange(len(self.setting.nodes.t), dtype=np.int32)
-        visits = visits if self.visits is None else self.visits
-        anchor = (self.smoothing.fitted._replace(scores=None), self.smoothing.warp, visits)
-        return params, self.setting.nodes, anchor, self.key, numbers.astype(np.int32)
+        """Start to compile what a run needs, and return before that is done."""
+        _alone.prepare(*self._code(params), *self._arrays(params, np.zeros(1)))
 
     def estimate(self, found: Replicates, checks: ModelChecks) -> Estimate:
         with np.errstate(all="ignore"):
             total = found.estimate(checks._replace(flags=checks.flags | self.smoothing.faults))
-        return dataclasses.replace(total, method=self.setting.settings, num_paths=self.paths)
+        # Under `jit` these paths give replicates at least as large.
+        paths = max(self.num_paths, _sizes(self.setting.model)[self.layout.size])
+        return dataclasses.replace(total, method=self.setting.settings, num_paths=paths)
 
-    @functools.cached_property
-    def layout(self) -> Layout:
-        """With a larger lattice if that takes the place of drawn points, which are far noisier."""
-        usual = layout_of(self.num_paths)
-        sizes = (
-            size for size in _LATTICES if size >= usual.size and self._drawn(size) < _FEW_DRAWN
-        )
-        size = next(sizes, usual.size) if self.setting.model.hidden <= 1 else usual.size
-        return Layout(max(2, usual.paths // size), size)
+    def _code(self, params: Any) -> tuple[Any, ...]:
+        own, size = self.setting, self.layout.size
+        model = own.model if self.devices else own.batched(params, len(own.nodes.t) * size)
+        # A lattice is so accurate that moving it would not make a gradient any less noisy.
+        follows = own.layout is not None and not self.on_lattice
+        return model, _STATES if self.with_states else own.layout, follows, size
 
-    @property
-    def repeats(self) -> Any:
-        """The visits to each node."""
-        return 1 if self.visits is None else np.bincount(self.visits)
-
-    @property
-    def paths(self) -> int:
-        """The `num_paths` that gives replicates at least as large under `jit`."""
-        size = self.layout.size
-        return max(self.num_paths, _SIZES[size.bit_length() - 7] if size > 32 else 0)
-
-    @functools.cached_property
-    def _follows(self) -> bool:
-        """A lattice is so accurate that moving it would not make a gradient any less noisy."""
-        return self.setting.layout is not None and not self._on_lattice
-
-    @property
-    def _on_lattice(self) -> bool:
-        return self.setting.model.hidden <= 1 and self._drawn(self.layout.size) < _FEW_DRAWN
-
-    def _drawn(self, size: int) -> float:
-        """The share of the nodes whose points would be drawn."""
-        nodes, ratios = self.setting.nodes, looseness((self.like or self.smoothing).fitted.chain)
-        fixed = self.setting.model.fixed(nodes)
-        return float(np.mean(~fixed.all(1) & ~points.on_lattice(nodes, fixed, ratios, size)))
+    def _arrays(self, params: Any, numbers: np.ndarray) -> tuple[Any, ...]:
+        anchor = (self.smoothing.fitted._replace(scores=None), self.smoothing.warp, self.visits)
+        return params, self.setting.nodes, anchor, self.key, numbers.astype(np.int32)
 
 
 def _replicate(

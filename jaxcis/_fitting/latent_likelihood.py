@@ -18,6 +18,7 @@ from jaxcis._common.text import counted
 from jaxcis._data.records import Records
 from jaxcis._estimators import latent, sweep_tuning, sweeps
 from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweep_plans import planned, revisiting
 from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._fitting.bound_likelihood import BoundLikelihood
 from jaxcis._fitting.latent_surface import LatentSurface, mc_variance
@@ -41,8 +42,6 @@ from jaxcis._numerics.tracing import float64
 
 # The log-likelihood's own error falls to the first figure if this many paths in all buy it.
 _VALUE_ERRORS, _VALUE_PATHS = (0.02, 0.3), 1_000_000
-# A start may be absurdly fast.
-_FIRST_LEGS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +76,8 @@ class LatentLikelihood:
             )
         params, own = (space.start, space.full), found.setting
         if fitting:
-            first = Sweeps(own, found.smoothing, sweep_tuning.first_paths(own), jax.random.key(0))
-            first.anticipate(params)
+            first = planned(own, found.smoothing, sweep_tuning.first_paths(own), jax.random.key(0))
+            revisiting(first).anticipate(params)
         if np.any(own.checks(params, found.smoothing.fitted.guess.mean).flags & Flag.DERIVATIVE):
             raise ValueError(explain(Flag.DERIVATIVE, Remedies(""))[0])
         return found
@@ -98,18 +97,7 @@ class LatentLikelihood:
         hidden = hidden.using(method)
         check_records(hidden, data)
         setting = Setting(hidden, essential(hidden, data), method.settings.legs, space.layout)
-        if method.tunes_legs:
-            # Legs that are about right from the first spare a second compilation.
-            params = (x, space.full)
-            early = setting.paced(params, setting.first_guess(params).plain.mean, method)
-            hidden = dataclasses.replace(
-                hidden,
-                roomy=bool(
-                    early.model.roomy
-                    or (hidden.process.boundaries and not early.model.process.boundaries)
-                ),
-            )
-            setting = dataclasses.replace(setting, model=hidden, legs=min(early.legs, _FIRST_LEGS))
+        setting = setting.roughly_paced((x, space.full), method)
         found = setting.checked(
             (x, space.full), "With the starting parameters, at", settings is not None
         )
@@ -128,8 +116,6 @@ class LatentLikelihood:
         """The chain may have followed a poor mode on its way, so it is sought afresh too."""
         params, here = (x, self.space.full), self.approximation.evaluate(x)
         setting = self.setting.paced(params, here.details.guess.mean, self.method)
-        if setting.model == self.setting.model and 0.5 < setting.legs / self.setting.legs < 2:
-            setting = self.setting
         found = setting.searched(params, here.details.guess if setting is self.setting else None)
         if setting is self.setting and found.fitted.bound < here.value + 0.1:
             self._latest.update(searched=(np.array(x), found))
@@ -149,7 +135,7 @@ class LatentLikelihood:
     ) -> Refinement:
         x, variances = optimum.point.x, np.diag(optimum.covariance)
         params, allowed = (x, self.space.full), aim**2 * np.where(variances > 0, variances, np.inf)
-        first = Sweeps(
+        first = planned(
             self.setting, self.searched(x), sweep_tuning.first_paths(self.setting), key, devices
         )
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxcis import models
 from jaxcis._data.observations import Rows
 from jaxcis._data.records import Records
-from jaxcis._estimators.sweeps import Sweeps
+from jaxcis._estimators.sweep_plans import allocated, planned
 from jaxcis._fitting.latent_likelihood import LatentLikelihood
 from jaxcis._fitting.latent_surface import LatentSurface
 from jaxcis._fitting.state import FitState
@@ -93,8 +93,8 @@ class SavedSurface:
         state, anchor = self.state, self.paths.anchor
         assert isinstance(state.data, Records)
         found = LatentLikelihood.at(self.model, state.data, state.space, anchor, self.settings)
-        own = Sweeps(found.setting, found.smoothing, int(self.paths.count), self.paths.key)
-        return LatentSurface.of(found, own, anchor)
+        own = planned(found.setting, found.smoothing, int(self.paths.count), self.paths.key)
+        return LatentSurface.of(found, allocated(own, (anchor, state.space.full)), anchor)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

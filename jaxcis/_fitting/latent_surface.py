@@ -15,6 +15,8 @@ import jax
 import numpy as np
 
 from jaxcis._estimators.replicates import Replicates
+from jaxcis._estimators.sweep_differences import DifferencedSweeps
+from jaxcis._estimators.sweep_plans import allocated
 from jaxcis._estimators.sweeps import Sweeps
 from jaxcis._fitting import newton
 from jaxcis._fitting.newton import Evaluation
@@ -75,8 +77,10 @@ class LatentSurface:
         return dataclasses.replace(self, count=self._fewest)
 
     def near(self, x: np.ndarray, afresh: bool = False) -> LatentSurface:
-        sweeps = self.sweeps.around(self.likelihood.followed(x, self.sweeps.smoothing))
-        sweeps = sweeps.allocated((x, self.likelihood.space.full)) if afresh else sweeps
+        """With as many points as before, so that nothing is compiled."""
+        smoothing = self.likelihood.followed(x, self.sweeps.smoothing)
+        sweeps = dataclasses.replace(self.sweeps, smoothing=smoothing)
+        sweeps = allocated(sweeps, (x, self.likelihood.space.full)) if afresh else sweeps
         known = dataclasses.replace(self._known, last=None, steps=0)
         return LatentSurface(self.likelihood, sweeps, x, known)
 
@@ -109,7 +113,7 @@ class LatentSurface:
             return np.array([each.shares @ each.gradient for each in found])
 
         known.at, known.outer, known.exact = point.x, None, True
-        if self.sweeps.by_differences:
+        if isinstance(self.sweeps, DifferencedSweeps):
             found = self.sweeps.hessian((point.x, space.full), self._fewest)
         else:
             found = newton.differences(gradients, point, space, False, _DIFFERENCE)

@@ -55,7 +55,7 @@ class SampledSurface(Surface, Protocol):
 
     @property
     def thinned(self) -> SampledSurface:
-        """The same on some of its paths, or itself if it is cheap anyway."""
+        """The same on fewer paths or with a rougher curvature, or itself if that saves nothing."""
 
     def near(self, x: np.ndarray, afresh: bool = False) -> SampledSurface:
         """As accurate around `x` as where it was made. Unless `afresh`, on the same paths."""

@@ -36,7 +36,8 @@ from jaxcis._sampling.transitions import Transition
 # A leg should last at most so many of the model's time scales. Shorter ones repay their cost, and
 # are taken while there are few nodes, since to change the legs later means compiling again.
 _LONGEST_LEG, _SHORT_LEG, _FEW_LEGS, _FEW_NODES = 1.5, 0.35, 10, 3000
-_MOST_LEGS = 64
+# The first guess at the path, or at the parameters, may be absurdly fast.
+_FIRST_LEGS, _MOST_LEGS = 8, 64
 # A noise counts as constant if a link lasts less than this of its time scale.
 _CONSTANT = 1e-3
 # The clearance of a boundary that every link needs, and nine in ten, for a model to be `roomy`.
@@ -151,33 +152,32 @@ class Setting:
         if not len(later) or method.is_exact:
             return self
         moves = jax.device_get(_links(self.model, tree, self.nodes, mean)).take(later)
-        found = [
-            method.paced(each, moves, False) for each in _extremes(self.model, tree, self.nodes)
-        ]
+        extremes = _extremes(self.model, tree, self.nodes)
+        found = [method.paced(each, moves, False) for each in extremes]
         # A lattice is so accurate that it repays the dearer kernel even far from a boundary.
         lattice = self.model.hidden <= 1 and method.process.boundaries
         if len({each.process for each, _ in found}) == 1 and not lattice:
             method = found[0][0]
-        legs = self.legs
+        _, noise, _, *walls = method.paces(extremes[0], moves)
+        legs, model = self.legs, self.model.using(method)
         if method.tunes_legs:
-            # The legs follow the intervals' lengths, so the fastest rate counts, but for a few.
-            rates = np.nan_to_num(np.max([each for _, each in found], 0) / moves.duration, posinf=0)
-            pace = np.quantile(rates, 0.95) * (self.longest or self.records.gaps.max())
-            legs = int(np.ceil(pace / _LONGEST_LEG))
-            # Where the noise varies with the state, each leg makes drawn points noisier.
-            noise = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[1]
-            if self.model.dim == 1 or (not self.needs_one_leg and noise.max() < _CONSTANT):
-                room = _FEW_NODES * self.spread // len(self.records.times)
-                legs = max(legs, int(min(np.ceil(pace / _SHORT_LEG), _FEW_LEGS, room)))
-            legs = int(np.clip(legs, 1, _MOST_LEGS * self.spread))
-        model = self.model.using(method)
-        if method.process.boundaries:
-            space = method.paces(_extremes(self.model, tree, self.nodes)[0], moves)[3].min((1, 2))
-            model = dataclasses.replace(
-                model, roomy=bool(np.all(np.quantile(space, [0, 0.1]) > _ROOM))
-            )
-        same = (model, legs) == (self.model, self.legs)
+            rates = np.max([each for _, each in found], 0) / moves.duration
+            legs = self._legs_for(rates, noise.max() < _CONSTANT)
+        if walls:
+            space = np.quantile(walls[0].min((1, 2)), [0, 0.1])
+            model = dataclasses.replace(model, roomy=bool(np.all(space > _ROOM)))
+        # A slight change of the legs is not worth a compilation.
+        same = model == self.model and 0.5 < legs / self.legs < 2
         return self if same else dataclasses.replace(self, model=model, legs=legs)
+
+    def roughly_paced(self, params: Any, method: MidpointMethod) -> Setting:
+        """Before any search. Legs that are about right from the first spare a compilation."""
+        if not method.tunes_legs:
+            return self
+        early = self.paced(params, self.first_guess(params).plain.mean, method)
+        far = self.model.process.boundaries and not early.model.process.boundaries
+        model = dataclasses.replace(self.model, roomy=bool(early.model.roomy or far))
+        return dataclasses.replace(self, model=model, legs=min(early.legs, _FIRST_LEGS))
 
     @property
     def needs_one_leg(self) -> bool:
@@ -189,6 +189,17 @@ class Setting:
         """The longest interval over the mean one."""
         gaps = self.records.gaps[~self.records.first]
         return float((self.longest or gaps.max()) / gaps.mean())
+
+    def _legs_for(self, rates: np.ndarray, constant_noise: bool) -> int:
+        """Legs follow the intervals' lengths, so the fastest rate counts, but for a few."""
+        rate = np.quantile(np.nan_to_num(rates, posinf=0), 0.95)
+        pace = rate * (self.longest or self.records.gaps.max())
+        legs = np.ceil(pace / _LONGEST_LEG)
+        # Where the noise varies with the state, each leg makes drawn points noisier.
+        if self.model.dim == 1 or (constant_noise and not self.needs_one_leg):
+            room = _FEW_NODES * self.spread // len(self.records.times)
+            legs = max(legs, min(np.ceil(pace / _SHORT_LEG), _FEW_LEGS, room))
+        return int(np.clip(legs, 1, _MOST_LEGS * self.spread))
 
     def _refuse(self, flags: np.ndarray, when: str) -> None:
         for node in np.flatnonzero(flags)[:1]:
