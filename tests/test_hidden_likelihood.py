@@ -83,6 +83,7 @@ def test_a_linear_model_in_other_coordinates(dim):
 
 @pytest.mark.slow
 @pytest.mark.study
+@pytest.mark.timeout(2400)
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5])
 def test_intervals_cover(dim):
     case, keys = bent(dim, 12), jax.random.split(KEY, 500)

@@ -56,8 +56,8 @@ def tuned(
     def run(_: np.ndarray, effort: Effort, number: int) -> tuple[Evidence, Any]:
         multiple, paths = int(effort.legs[0]), -(-int(effort.paths[0]) // POINTS_PER_PATH)
         key, pilot = jax.random.fold_in(first.key, number), 0
-        own = (first.devices, first.with_states, enough.get(multiple))
-        sweeps = planned(*on_legs(multiple), paths, key, *own)
+        own = (*on_legs(multiple), paths, key, first.devices, first.with_states)
+        sweeps = planned(*own, enough.get(multiple))
         if roughness.get(multiple) is None:
             roughness[multiple], pilot = sweep_plans.roughness_of(sweeps, params)
         sweeps = sweep_plans.revisiting(sweeps, roughness[multiple])

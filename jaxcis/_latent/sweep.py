@@ -101,7 +101,7 @@ def sweep(
     pairs = points.pair_up(placed, nodes, visits, stream)
     offset, log_volume = placed.offset, placed.log_volume
     if warp:
-        offset, log_stretch = lanewise(Warp.at, 2)(_across(warp), offset)
+        offset, log_stretch = lanewise(Warp.at, 2)(_across(warp._replace(excess=None)), offset)
         log_volume += log_stretch
     end, log_node, undefined = _at_points(model, params, nodes, known, design, offset)
 

@@ -179,10 +179,11 @@ def averaged(problem: Problem, mean: Array, chain: Chain) -> tuple[Array, Sites,
         end = model.state(model.known(params, node), pair[dim:])
         return model.for_chain.log_link(params, node, start, end)
 
+    own = (problem.params, unpack is not None)
     pairs = jnp.concatenate([previous(nodes, mean), mean], 1)
-    link = _cubature(link_factor, problem, pairs, _pair_roots(nodes, chain), nodes, before)
+    link = cubature(link_factor, *own, pairs, pair_roots(nodes, chain), nodes, before)
     link = jax.tree.map(lambda x: jnp.where(nodes.first, 0, x.T).T, link)
-    node = _cubature(node_factor, problem, mean, chain.spread, nodes)
+    node = cubature(node_factor, *own, mean, chain.spread, nodes)
     scores = unpack and link[2] + node[2]
     return link[0] + node[0] + _entropy(chain), Sites(link[1], node[1]), scores
 
@@ -217,7 +218,7 @@ def predictive(nodes: Nodes, fitted: Fitted) -> tuple[Array, Array]:
 
     # A site at the mean is higher than its average, which is that of its factor.
     peaks = fitted.terms - _entropy(chain) + jax.vmap(lost)(guess.node, chain.spread)
-    peaks += jax.vmap(lost)(guess.link, _pair_roots(nodes, chain))
+    peaks += jax.vmap(lost)(guess.link, pair_roots(nodes, chain))
     growth, proper = gaussian.increments(Sites(*map(Quadratic, guess[1:], slopes)), nodes.first)
     return peaks + growth, proper
 
@@ -227,8 +228,8 @@ def select(choice: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(choice, a.T, b.T).T, yes, no)
 
 
-def _cubature(fn: Any, problem: Problem, mean: Array, root: Array, *more: Any) -> Any:
-    """The mean of `fn` at each node, its site, and the mean of its gradient in the parameters."""
+def cubature(fn: Any, params: Params, scores: bool, mean: Array, root: Array, *more: Any) -> Any:
+    """The mean of `fn` at each node, its site, and with `scores` its mean gradient in `params`."""
     dim = mean.shape[1]
     radius = math.sqrt(max(dim, 3))
     units = np.concatenate(
@@ -239,9 +240,7 @@ def _cubature(fn: Any, problem: Problem, mean: Array, root: Array, *more: Any) -
 
     def at(unit: Array, params: Params, mean: Array, root: Array, *more: Any) -> Any:
         point = mean + linalg.times(root, unit)
-        value, slopes = jax.value_and_grad(fn, (1, 0) if problem.unpack else (1,))(
-            params, point, *more
-        )
+        value, slopes = jax.value_and_grad(fn, (1, 0) if scores else (1,))(params, point, *more)
         return value, slopes
 
     def site(root: Array, changes: Array) -> Array:
@@ -249,7 +248,7 @@ def _cubature(fn: Any, problem: Problem, mean: Array, root: Array, *more: Any) -
         whitened = linalg.symmetric(linalg.product(changes, root))
         return -linalg.sandwich(gaussian.lower_inverse(root), whitened)
 
-    params = jax.tree.map(lambda x: x[None, None], problem.params)
+    params = jax.tree.map(lambda x: x[None, None], params)
     own = jax.tree.map(lambda x: x[None], (mean, root, *more))
     value, slopes = lanewise(at, 2)(units[:, None], params, *own)
     changes = (slopes[0][:dim] - slopes[0][dim : 2 * dim]) / (2 * radius)
@@ -258,7 +257,7 @@ def _cubature(fn: Any, problem: Problem, mean: Array, root: Array, *more: Any) -
     return value, found, score[0] if score else None
 
 
-def _pair_roots(nodes: Nodes, chain: Chain) -> Array:
+def pair_roots(nodes: Nodes, chain: Chain) -> Array:
     """The Cholesky factor of the covariance of each node with the one before it."""
 
     def root(spread: Array, gain: Array, own: Array) -> Array:

@@ -8,7 +8,8 @@ noise grows with the distance. Both are one-to-one, so a poor map costs only var
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,15 +17,16 @@ import numpy as np
 from jax import Array
 
 from jaxcis._latent.gaussian import Chain, Quadratic, Sites, lower_inverse, solve
-from jaxcis._latent.nodes import Nodes
-from jaxcis._latent.variational import Fitted, Problem
-from jaxcis._numerics import linalg
+from jaxcis._latent.nodes import Nodes, previous
+from jaxcis._latent.variational import Fitted, Problem, cubature, pair_roots
+from jaxcis._model.degrees import Degree, degrees
+from jaxcis._numerics import linalg, meshes
 from jaxcis._numerics.lanes import lanewise
 from jaxcis._sampling import proposals
 
 # Per standard deviation. Steeper, the outermost points could overflow.
 _STEEPEST = 0.45
-# Without its excess precision a chain may be at most so many times as wide.
+# Without its excess precision a chain may be at most so many times as wide, or as narrow.
 _WIDEST = 3.0
 
 
@@ -36,8 +38,8 @@ class Warp(NamedTuple):
     """In the units of `root`."""
     rate: Array
     """The root of each coordinate's third derivative."""
-    excess: Array
-    """The part of the Gaussian's precision that is only the curvature of the map's Jacobian."""
+    excess: Any = None
+    """What the Gaussian's link and node precisions lose in the coordinates before the map."""
 
     def at(self, offset: Array) -> tuple[Array, Array]:
         """For one node: where an offset from the mean goes, and the map's log-determinant."""
@@ -48,14 +50,24 @@ class Warp(NamedTuple):
         square = (self.rate * bent) ** 2
         return bent * (1 + square / 6), log_stretch + jnp.sum(jnp.log(1 + square / 2))
 
+    def back(self, offset: Array) -> Array:
+        """Nearly the inverse of `at`."""
+        straight = offset * jnp.exp(-jnp.log(1 + (self.rate * offset) ** 2 / 2) / 3)
+        white = linalg.times(lower_inverse(self.root), straight) + jax.vmap(jnp.trace)(self.skew)
+        # One step would be wrong in the third order, which counts as much as the cubic.
+        found = white
+        for _ in range(2):
+            found += white - proposals.bent(self.skew, found)[0]
+        return linalg.times(self.root, found)
+
 
 def warp_of(problem: Problem, fitted: Fitted) -> Warp | None:
     """None if it is not worth its price."""
     model, params = problem.model, problem.tree
-    if model.dim > proposals.MAX_SKEWED_DIM:
+    if model.dim > proposals.MAX_SKEWED_DIM or _has_constant_noise(problem):
         return None
 
-    def one(node: Nodes, mean: Array, root: Array) -> Warp:
+    def one(node: Nodes, mean: Array, root: Array) -> tuple[Warp, Array]:
         known = model.known(params, node)
         free, given = ~known[0], model.inside(known[1])
 
@@ -74,17 +86,55 @@ def warp_of(problem: Problem, fitted: Fitted) -> Warp | None:
         rate = jnp.minimum(jnp.sqrt(jnp.maximum(third, 0)), _STEEPEST * jnp.sum(root**2, 1) ** -0.5)
         eye, both = np.eye(len(mean), dtype=mean.dtype), free[:, None] & free
         volume = jax.hessian(lambda u: linalg.logdet(jnp.where(both, linalg.dense(cov(u)), eye)))
-        return Warp(root, skew, free * rate, jnp.where(node.first, 0, volume(mean) / 2))
+        return Warp(root, skew, free * rate), jnp.where(node.first, 0, volume(mean) / 2)
 
     found = lanewise(one)(problem.nodes, fitted.guess.mean, fitted.chain.spread)
-    found = jax.tree.map(lambda x: jnp.nan_to_num(x, posinf=0, neginf=0), found)
-    sound = jnp.all(unbent(fitted, found).sd < _WIDEST * fitted.chain.sd)
-    return found._replace(excess=sound * found.excess)
+    found, curvature = jax.tree.map(lambda x: jnp.nan_to_num(x, posinf=0, neginf=0), found)
+    # A lattice needs no more than about the right width.
+    link, node = _excess(problem.nodes, fitted, found) if model.hidden > 1 else (0.0, 0.0)
+    # The map's Jacobian is the size of the noise, whose curvature is known exactly.
+    excess = (link + 0 * fitted.guess.link, node + curvature)
+    change = unbent(fitted, found._replace(excess=excess)).sd / fitted.chain.sd
+    sound = jnp.all(jnp.abs(jnp.log(change)) < np.log(_WIDEST))
+    return found._replace(excess=jax.tree.map(lambda x: jnp.where(sound, x, 0), excess))
 
 
 def unbent(fitted: Fitted, warp: Warp | None) -> Chain:
     """The chain in the coordinates from which `warp` leads."""
     if warp is None:
         return fitted.chain
-    precisions = (fitted.guess.link, fitted.guess.node - warp.excess)
+    precisions = map(jnp.subtract, fitted.guess[1:], warp.excess)
     return solve(Sites(*map(Quadratic, precisions, (each.slope for each in fitted.sites))))
+
+
+def _has_constant_noise(problem: Problem) -> bool:
+    """Whether the model's code proves that, in the chain's coordinates."""
+    model = problem.model
+    if any(each.is_bounded for each in model.intervals):
+        return False
+    own = model.on_link(problem.tree, problem.nodes.take(0))
+    kinds = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), own)
+    with meshes.outside():
+        return degrees(model.process, kinds, model.dim)[1] == Degree.CONSTANT
+
+
+def _excess(nodes: Nodes, fitted: Fitted, warp: Warp) -> tuple[Array, Array]:
+    """What the map adds to the precisions of a Gaussian chain that is bent and then fitted again.
+
+    Taking that off is nearly as good as fitting the model before the map, and costs far less.
+    """
+    (mean, link, node), dim = fitted.guess, fitted.guess.mean.shape[1]
+
+    def link_site(_: Any, pair: Array, precision: Array, before: Warp, own: Warp) -> Array:
+        straight = jnp.concatenate([before.back(pair[:dim]), own.back(pair[dim:])])
+        return Quadratic(precision, 0 * pair).log(straight)
+
+    def node_site(_: Any, offset: Array, precision: Array, own: Warp) -> Array:
+        return Quadratic(precision, 0 * offset).log(own.back(offset))
+
+    before, zero = jax.tree.map(functools.partial(previous, nodes), warp), jnp.zeros_like(mean)
+    pairs = (jnp.tile(zero, 2), pair_roots(nodes, fitted.chain), link, before, warp)
+    return (
+        cubature(link_site, (), False, *pairs)[1].precision - link,
+        cubature(node_site, (), False, zero, fitted.chain.spread, node, warp)[1].precision - node,
+    )
