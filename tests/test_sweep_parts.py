@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcis._latent.points import _pair_chances, visits_for
+from jaxcis._latent.gaussian import Chain
+from jaxcis._latent.points import Design, _pair_chances, place, visits_for
+from jaxcis._numerics.random_numbers import streams
 from jaxcis._numerics.scans import small_scan
 
 
@@ -25,6 +27,21 @@ def test_visits_cover_every_node_and_lower_the_variance(seed):
 @pytest.mark.parametrize("filler", [0.0, np.nan, np.inf])
 def test_a_pilot_that_says_nothing_spreads_the_visits_evenly(filler):
     assert np.bincount(visits_for(np.full(10, filler), 10)).tolist() == [2] * 10
+
+
+def test_drawn_paths_of_a_random_walk_are_as_diverse_as_independent_twins():
+    count, size, keys = 25, 32, jax.random.split(jax.random.key(0), 400)
+    unit, zero = np.tile(np.eye(2), (count, 1, 1)), np.zeros((count, 2))
+    design = Design(zero, Chain(zero, unit, unit, unit, None), None, None)
+
+    def ends(key):
+        stream = streams(key, (jnp.arange(count),), jnp.arange(size), size)
+        return place(design, None, zero != 0, stream, False).offset[-1] / count**0.5
+
+    squares = np.mean(jax.jit(jax.vmap(ends))(keys) ** 2, 1)
+    # Each is about a chi-square with one degree of freedom for each pair of twins.
+    assert abs(squares.mean() - 1) < 4.5 * squares.std() / squares.size**0.5
+    assert squares.std() < 1.2 * (2 / (size / 2)) ** 0.5
 
 
 def test_a_pair_and_its_mirror_image_are_equally_likely():

@@ -94,7 +94,8 @@ def place(design: Design, nodes: Nodes, fixed: Array, stream: Stream, single: bo
         logs = jnp.stack([each[1] for each in parts]) - jnp.log(linalg.diagonal(root))
         return noise, linalg.times(root, noise), -jnp.sum(jnp.where(free, logs, 0))
 
-    normal = random_numbers.normals(stream, 2, dim, dtype)
+    # A fork shuffles each node's draws. In step with each other, the paths would be nearly alike.
+    normal = random_numbers.normals(stream.fork(1), 2, dim, dtype)
     noise, fresh, log_volume = lanewise(drawn, 2)(normal, root[:, None], free[:, None])
     lattice = jnp.zeros(len(mean), bool)
     if single:
