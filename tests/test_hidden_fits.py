@@ -7,7 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hidden_models import LORENZ, LORENZ_PARAMS, NEURON, NEURON_PARAMS, kalman, noisy_series
+from hidden_models import (
+    LORENZ,
+    LORENZ_PARAMS,
+    NEURON,
+    NEURON_PARAMS,
+    kalman,
+    noisy_series,
+    on_a_grid,
+)
 from scipy import optimize, stats
 
 import jaxcis as cis
@@ -137,6 +145,28 @@ def test_a_level_that_is_both_in_the_state_and_in_the_law_is_not_identified():
     init = {"kappa": 0.3, "theta": 1.0, "sigma": 0.2, "level": 2.0}
     with pytest.warns(cis.AccuracyWarning, match="Not identified: theta, level"):
         cis.fit(model, 1.0, np.round(NILE.values / 10), init=init, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_long_series_with_a_square_root_boundary_has_the_maximum_of_a_grid():
+    truth, count = {"kappa": 1.0, "theta": 2.0, "sigma": 0.6}, 520
+    path = np.ravel(cis.simulate(cis.models.cir, truth, 2.0, np.arange(count) / 2, key=KEY))
+    values, grid = np.random.default_rng(0).normal(path, 0.3), np.linspace(0.02, 8, 600)
+    logs = (stats.norm.logpdf(grid, 2, 0.4), stats.norm.logpdf(values[:, None], grid, 0.3))
+    model = cis.StateSpace(
+        cis.models.cir, lambda t, x, p: laws.Normal(x[0], 0.3), lambda p: laws.Normal(2.0, 0.4)
+    )
+    fit = cis.fit(model, 0.5, values, init=truth, fixed=["kappa", "theta"], key=KEY)
+    best, error = fit.params["sigma"], fit.stderr["sigma"]
+    low, top, high = (
+        on_a_grid(2 - grid, (best + step * error) ** 2 * grid, grid, *logs, [0.5] * (count - 1))[0]
+        for step in (-0.2, 0, 0.2)
+    )
+    assert fit.converged and fit.mc_error["sigma"] < 0.03 * error
+    assert abs(high - low) / 0.4 < 0.03 and (2 * top - low - high) / 0.04 == pytest.approx(
+        1, abs=0.02
+    )
+    assert fit.log_likelihood.value == pytest.approx(top, abs=0.05)
 
 
 @pytest.mark.slow

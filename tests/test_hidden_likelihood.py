@@ -1,12 +1,13 @@
 """The log-likelihood of models with hidden states, against the Kalman filter and a grid."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, well
+from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, on_a_grid, well
 from scipy import optimize
 
 import jaxcis as cis
@@ -93,6 +94,24 @@ def test_intervals_cover(dim):
     print(f"{dim} hidden: {np.mean(covered):.1%} cover")
     assert np.mean([each.stderr for each in found]) < 0.25
     assert 0.92 <= np.mean(covered) <= 0.98
+
+
+class Student(NamedTuple):
+    centre: jax.Array
+
+    def log_prob(self, y):
+        return jax.scipy.stats.t.logpdf(y, 3, self.centre, 0.4)
+
+
+@pytest.mark.slow
+def test_drawn_points_with_outliers_in_heavy_tailed_noise():
+    # The second coordinate is independent of the first, so a grid for that one gives the answer.
+    model = cis.StateSpace(OU, lambda t, x, p: Student(x[0]), lambda p: [Normal(0.5, 2.0)] * 2)
+    values, grid = VALUES + 6 * np.isin(np.arange(24), [5, 17]), np.linspace(-10, 11, 1051)
+    own = (-PARAMS["kappa"] * grid, np.full(1051, PARAMS["sigma"] ** 2), grid)
+    logs = (stats.norm.logpdf(grid, 0.5, 2), stats.t.logpdf(values[:, None], 3, grid, 0.4))
+    found = cis.log_likelihood(model, PARAMS, 0.5, values, key=KEY, atol=0.02)
+    assert_close(found, on_a_grid(*own, *logs, [0.5] * 23)[0], 0.02, 2e-3)
 
 
 COUPLED = cis.StateSpace(

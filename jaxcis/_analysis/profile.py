@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -130,27 +131,19 @@ class _Profiler:
         def whole(others: np.ndarray) -> np.ndarray:
             return np.insert(others, self.index, value)
 
-        def rough(others: np.ndarray) -> Evaluation:
-            return self.rough.evaluate(whole(others)).among(self.rest)
-
         def exact(others: np.ndarray) -> Evaluation:
             return surface.evaluate(whole(others)).among(self.rest)
-
-        def information(point: Evaluation) -> np.ndarray:
-            found = self.rough.information(self.rough.evaluate(whole(point.x)))
-            return found[np.ix_(self.rest, self.rest)]
 
         others, reached = near.x[self.rest], True
         if len(others):
             low, high = self.space.bounds
             led = others + self.trend[self.rest] * (value - near.x[self.index])
             starts = [others, np.where((led > low) & (led < high), led, others)]
-            start = max(map(rough, starts), key=lambda point: point.value)
-            if start.value > -np.inf:
-                others = newton.maximise(rough, information, start, self.space, 60).point.x
+            others = newton.inside(self._rough_maximum(value, starts), self._offset, self.space)
         surface = self.exact.near(whole(others))
         point = exact(others)
         if len(others) and point.value > -np.inf:
+            information = functools.partial(self._information, value)
             optimum = newton.maximise(exact, information, point, self.space, 6)
             # Half of this distance is what the log-likelihood could still gain.
             point, reached = optimum.point, optimum.concave and optimum.distance < 2e-3
@@ -171,6 +164,28 @@ class _Profiler:
             before, root = root, math.sqrt(max(2 * (self.centre.value - last.value), 0))
             step *= float(np.clip(0.65 / max(root - before, 1e-9), 0.5, 1.6))
         return found
+
+    @functools.cached_property
+    def _offset(self) -> np.ndarray:
+        """From the approximation's maximum to the exact one, which changes little on the way."""
+        others = self.state.x[self.rest]
+        return others - self._rough_maximum(self.state.x[self.index], [others])
+
+    def _rough_maximum(self, value: float, starts: list[np.ndarray]) -> np.ndarray:
+        """The other parameters, or the first of the `starts` if the approximation fails at all."""
+
+        def rough(others: np.ndarray) -> Evaluation:
+            return self.rough.evaluate(np.insert(others, self.index, value)).among(self.rest)
+
+        start = max(map(rough, starts), key=lambda point: point.value)
+        if start.value == -np.inf:
+            return starts[0]
+        information = functools.partial(self._information, value)
+        return newton.maximise(rough, information, start, self.space, 60).point.x
+
+    def _information(self, value: float, point: Evaluation) -> np.ndarray:
+        found = self.rough.information(self.rough.evaluate(np.insert(point.x, self.index, value)))
+        return found[np.ix_(self.rest, self.rest)]
 
     def _judge(self, x: np.ndarray, point: Evaluation, reached: bool) -> _Section:
         found = self.exact.estimate(point._replace(x=x))

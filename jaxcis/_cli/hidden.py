@@ -8,6 +8,7 @@ import numpy as np
 import typer
 
 from jaxcis._analysis.result import Fit
+from jaxcis._analysis.states import PATHS
 from jaxcis._cli.tables import write_table
 from jaxcis._common.text import counted
 from jaxcis._data.observations import Data, as_data, rows_of
@@ -18,8 +19,8 @@ from jaxcis._model.state_space import StateSpace
 from jaxcis._model.support import Interval
 
 _LEVELS = (0.05, 0.5, 0.95)
-# The filter's particles, for a short series and for one of more rows than this.
-_PATHS, _LONG = (4096, 1024), 1000
+# With more rows the filter takes minutes, and gets a quarter of its usual particles.
+_LONG = 1000
 
 
 def _option(metavar: str | None, text: str, *names: str) -> Any:
@@ -92,7 +93,8 @@ def logarithms(data: Data, model: SDE | StateSpace) -> Data:
 
 
 def write_states(fit: Fit, data: Records, path: str) -> None:
-    found = fit.states(probabilities=_LEVELS, num_paths=_PATHS[len(data.times) > _LONG])
+    paths = PATHS // 4 if len(data.times) > _LONG else PATHS
+    found = fit.states(probabilities=_LEVELS, num_paths=paths)
     table: dict[str, Any] = {}
     if data.rows.names:
         table["series"] = [data.rows.names[i] for i in data.series]

@@ -28,6 +28,8 @@ class Replicates(NamedTuple):
     health: Health
     gradient: Any = None
     """Of the logarithm of the estimate's size."""
+    stretches: Any = None
+    """If known, the parts of `gradient` from stretches so long that they are nearly independent."""
 
     @property
     def densities(self) -> Densities:

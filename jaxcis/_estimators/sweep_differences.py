@@ -16,16 +16,18 @@ from jaxcis._estimators.sweeps import Sweeps
 
 # In standard errors, as the nodes' own scores would give them.
 _STEP = 1e-3
+# The fewest nodes of a stretch.
+_STRETCH = 250
 
 
 class DifferencedSweeps(Sweeps):
     def run_each(self, points: list[Any], count: int) -> list[Replicates]:
         found = self._displaced(points, self._moves, count)
-        logs = np.array([each.log_scale + np.log(np.abs(each.factor)) for each in found])
-        logs = logs.reshape(len(points), -1, count)
-        slopes = (logs[:, 1:] - logs[:, :1]).swapaxes(1, 2) / self._steps
-        unmoved = found[:: len(self._moves)]
-        return [each._replace(gradient=x) for each, x in zip(unmoved, slopes, strict=True)]
+        logs = np.array([_by_stretch(each) for each in found])
+        logs = logs.reshape(len(points), -1, *logs.shape[1:])
+        slopes = np.moveaxis(logs[:, 1:] - logs[:, :1], 1, -1) / self._steps
+        pairs = zip(found[:: len(self._moves)], slopes, strict=True)
+        return [each._replace(gradient=x.sum(1), stretches=x) for each, x in pairs]
 
     def hessian(self, params: Any, count: int) -> np.ndarray:
         """By second differences, which take half the runs of differences of differences."""
@@ -63,3 +65,12 @@ class DifferencedSweeps(Sweeps):
     def _displaced(self, points: list[Any], moves: np.ndarray, count: int) -> list[Replicates]:
         trees = [self.setting.tree((x + move, full)) for x, full in points for move in moves]
         return self._values.run_each(trees, count)
+
+
+def _by_stretch(found: Replicates) -> np.ndarray:
+    """(replicates, stretches): the parts of the logarithm of each estimate's size."""
+    growth = found.health.growth
+    stretches = np.array_split(growth, max(1, growth.shape[1] // _STRETCH), 1)
+    parts = np.stack([each.sum(1) for each in stretches], 1)
+    parts[:, -1] += np.log(np.abs(found.factor))
+    return parts

@@ -47,10 +47,15 @@ def planned(
     lattices = (size for size in {*_LATTICES, usual.size} if size >= usual.size and resolves(size))
     size = min(lattices, default=min(usual.size, enough or usual.size))
     layout, visits = Layout(max(2, usual.paths // size), size), np.arange(len(nodes.t), dtype="i4")
-    few = setting.layout is not None and len(setting.layout.moving) <= _FEW_PARAMETERS
-    kind = DifferencedSweeps if few and model.process.boundaries and resolves(size) else Sweeps
+    kind = DifferencedSweeps if prefers_differences(setting) and resolves(size) else Sweeps
     own = (layout, resolves(size), visits, devices, with_states)
     return kind(setting, smoothing, num_paths, key, *own)
+
+
+def prefers_differences(setting: Setting) -> bool:
+    """For a gradient, provided that the nodes have a lattice."""
+    few = setting.layout is not None and len(setting.layout.moving) <= _FEW_PARAMETERS
+    return few and bool(setting.model.process.boundaries)
 
 
 def revisiting(sweeps: Sweeps, roughness: np.ndarray | None = None) -> Sweeps:

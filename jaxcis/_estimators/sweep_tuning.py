@@ -98,4 +98,7 @@ def tuned(
 
 def first_paths(setting: Setting) -> int:
     """Where the tuner starts. On a lattice, two replicates of a long series are often plenty."""
-    return 8 if len(setting.nodes.t) > 500 and setting.model.hidden <= 1 else 32
+    if len(setting.nodes.t) <= 500 or setting.model.hidden > 1:
+        return 32
+    # They would say too little of the noise in a gradient, unless that is known by stretches.
+    return 8 if setting.layout is None or sweep_plans.prefers_differences(setting) else 16

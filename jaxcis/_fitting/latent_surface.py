@@ -145,6 +145,8 @@ class LatentSurface:
 
 def mc_variance(found: Replicates, covariance: np.ndarray) -> np.ndarray:
     """Noise e in the score, which is a weighted mean, moves the maximum by covariance × e."""
-    shares = found.shares
-    errors = shares[:, None] * (found.gradient - shares @ found.gradient)
+    # A long series may have only two replicates, but its stretches add degrees of freedom.
+    parts = found.gradient[:, None] if found.stretches is None else found.stretches
+    shares = found.shares[:, None, None]
+    errors = np.concatenate(shares * (parts - np.sum(shares * parts, 0)))
     return (errors @ covariance) ** 2 * len(shares) / (len(shares) - 1)

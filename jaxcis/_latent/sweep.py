@@ -51,6 +51,8 @@ class Health(NamedTuple):
     """The sum of the squares of its points' weights, which add up to one."""
     roughness: Array
     """The variance that a single bridge's correction would have, relative to the whole."""
+    growth: Array
+    """Its part in the estimate's `log_scale`."""
     undefined: Array
     overruns: Array
     points: Array
@@ -136,10 +138,11 @@ def sweep(
     if bridges:
         work = tuple(by_node(x.sum(1, dtype=np.int32)) for x in (~bridges.finished, bridges.points))
     repeats = repeats.astype(factor.dtype)
+    growth = log_scale - jnp.log(repeats)
     return Sweep(
-        jnp.sum(log_scale - jnp.log(repeats)),
+        growth.sum(),
         factor[-1],
-        Health(square, by_node(roughness) / repeats, undefined, *work),
+        Health(square, by_node(roughness) / repeats, growth, undefined, *work),
         end,
         vectors * jnp.exp(-ahead),
     )
