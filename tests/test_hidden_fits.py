@@ -91,6 +91,8 @@ class TestTheNile:
         np.testing.assert_allclose(
             whole.states().smoothed.mean, fit.states().smoothed.mean, rtol=1e-6
         )
+        again = (each.profile("sigma", [60.0]).log_likelihood for each in (whole, fit))
+        np.testing.assert_allclose(*again, atol=0.01)
         assert [row.aic for row in cis.compare([fit, bare]).rows] == [fit.aic] * 2
         other = cis.StateSpace(
             WALK, lambda t, x, p: laws.Normal(x[0], 2 * p["noise"]), lambda p: None

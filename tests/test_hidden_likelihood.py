@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, on_a_grid, well
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxcis as cis
 from jaxcis._model.laws import Normal, Poisson

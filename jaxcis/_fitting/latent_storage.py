@@ -89,12 +89,18 @@ class SavedSurface:
     settings: Any
 
     @functools.cached_property
-    def _surface(self) -> LatentSurface:
-        state, anchor = self.state, self.paths.anchor
+    def likelihood(self) -> LatentLikelihood:
+        """The states need only this, and not the surface's pilot."""
+        state = self.state
         assert isinstance(state.data, Records)
-        found = LatentLikelihood.at(self.model, state.data, state.space, anchor, self.settings)
+        own = (self.model, state.data, state.space, self.paths.anchor, self.settings)
+        return LatentLikelihood.at(*own)
+
+    @functools.cached_property
+    def _surface(self) -> LatentSurface:
+        found, anchor = self.likelihood, self.paths.anchor
         own = planned(found.setting, found.smoothing, int(self.paths.count), self.paths.key)
-        return LatentSurface.of(found, allocated(own, (anchor, state.space.full)), anchor)
+        return LatentSurface.of(found, allocated(own, (anchor, found.space.full)), anchor)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
