@@ -9,6 +9,8 @@ from scipy import integrate, stats
 from test_hidden_likelihood import PARAMS, TIMES, VALUES, assert_close, noisy_ou
 
 import jaxcis as cis
+from jaxcis._data.records import as_records
+from jaxcis._model.covariates import Inputs
 from jaxcis._model.laws import Normal
 
 KEY = jax.random.key(0)
@@ -117,3 +119,19 @@ def test_event_records_keep_their_doses_if_those_are_asked_for(tmp_path):
     path.write_text(RECORDS.replace("50,0,1,0", "50,0,1,25"))
     with pytest.raises(ValueError, match="instant doses.*line 5, column 'RATE'"):
         cis.read_data(path, columns="DV,AMT")
+
+
+@pytest.mark.parametrize("header", ["ID,TIME,AMT,DV,EVID,heat", "ID,TIME,AMT,level,EVID,heat"])
+def test_a_model_with_doses_is_refused_if_their_rows_were_skipped(header, tmp_path):
+    (path := tmp_path / "records.csv").write_text(header + RECORDS[RECORDS.index("\n") :])
+    data = cis.read_data(path, columns=None if "DV" in header else "level,AMT,heat")
+    with pytest.raises(ValueError, match="takes doses, but their rows .* were skipped"):
+        cis.log_likelihood(driven("held"), PARAMS, data, key=KEY)
+
+
+def test_a_covariate_that_may_change_in_a_skipped_row_gets_a_warning(tmp_path):
+    inputs, path = Inputs(covariates=("heat",), linear=(False,)), tmp_path / "records.csv"
+    for later, count in (("0", 0), ("1", 1)):
+        path.write_text(f"TIME,DV,MDV,heat\n0,1,0,0\n1,.,1,{later}\n2,3,0,{later}\n3,2,0,{later}\n")
+        found = as_records(cis.read_data(path, columns="DV,heat"), inputs).warnings
+        assert sum("changes too late" in text for text in found) == count

@@ -34,6 +34,7 @@ class Rows:
     names: tuple[str, ...] = ()  # of the series; empty for a single one
     step: float | None = None
     notes: tuple[str, ...] = ()  # choices made in reading
+    lacks_events: bool = False  # whether the reader left out doses or other events
 
     def take(self, index: np.ndarray) -> "Rows":
         stamps = None if self.stamps is None else self.stamps[index]

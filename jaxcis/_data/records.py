@@ -154,6 +154,13 @@ def with_times(records: Records, inputs: Inputs, at: Any) -> tuple[Records, np.n
 def as_records(data: Data, inputs: Inputs) -> Records:
     """From checked `data`, whose columns of covariates and doses are named by `inputs`."""
     rows, table = rows_of(data), data.values.reshape(len(data.times), -1)
+    if inputs.doses and rows.lacks_events:
+        raise ValueError(
+            f"The model takes doses, but their rows in {printable(data.source)} were skipped. To "
+            "keep them, ask for their column beside the others, as in --columns DV,AMT or "
+            "read_data(path, columns='DV,AMT'). A table with EVID or MDV must call its "
+            "observations DV, its doses AMT and its times TIME."
+        )
     taken = [_column(data, name) for name in inputs.columns]
     kept = [k for k in range(table.shape[1]) if k not in taken]
     values, count = table[:, kept], len(inputs.covariates)
@@ -173,9 +180,14 @@ def as_records(data: Data, inputs: Inputs) -> Records:
     for word, names in (("Covariates", inputs.covariates), ("Doses", inputs.doses)):
         lines += [f"{word}: {', '.join(map(printable, names))}."] * bool(names)
     arrays = (data.times, gaps, values, covariates, np.nan_to_num(table[:, taken[count:]]))
-    return Records(
-        *arrays, rows.ids, rows, columns, data.warnings, data.time_unit, "\n".join(lines)
-    )
+    warnings = data.warnings
+    if rows.lacks_events and np.any(covariates[later] != covariates[later - 1]):
+        warnings += (
+            "The rows of doses and other events were skipped, so a covariate that changes in one "
+            "of them changes too late. To keep them, pass a DataFrame with NaN where nothing was "
+            "observed.",
+        )
+    return Records(*arrays, rows.ids, rows, columns, warnings, data.time_unit, "\n".join(lines))
 
 
 def _column(data: Data, name: str) -> int:

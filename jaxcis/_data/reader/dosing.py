@@ -50,14 +50,15 @@ def observations(table: Table, options: Options) -> tuple[Table, Options]:
     chosen = [] if options.columns is None else find_columns(table, options.columns)
     if len(chosen) > 1 and items.get("amt") in chosen and items.keys() >= {"time", "dv"}:
         return _with_doses(table, items, series), options
-    return table.take(_observed_rows(table, items, series)), options
+    observed = table.take(_observed_rows(table, items, series))
+    return replace(observed, lacks_events=bool(_events(items))), options
 
 
 def _with_doses(table: Table, items: dict[str, Column], series: Column | None) -> Table:
     """One row for each time, in which DV is missing unless it was observed."""
-    observed, marks = set(_observed_rows(table, items, series, True)), items.get("c")
+    observed, ignored = set(_observed_rows(table, items, series, True)), _ignored(items)
     subjects = series.cells if series else [""] * len(table.lines)
-    rows = [i for i in range(len(subjects)) if not (marks and _IGNORED.match(marks.cells[i]))]
+    rows = [i for i in range(len(subjects)) if i not in ignored]
     amounts = [("" if _is_zero(cell) else cell) for cell in items["amt"].cells]
     values = [cell if i in observed else "NA" for i, cell in enumerate(items["dv"].cells)]
     _require_boluses(table, items, [i for i in rows if amounts[i] or i not in observed])
@@ -121,17 +122,9 @@ def _amount_is_observed(table: Table, items: dict[str, Column], options: Options
 def _observed_rows(
     table: Table, items: dict[str, Column], series: Column | None, dosed: bool = False
 ) -> list[int]:
-    """The rows that are not ignored, and have MDV and EVID 0 or, lacking both, no dose."""
-    rows = range(len(table.lines))
-
-    def flagged(*names: str) -> set[int]:
-        columns = [items[name] for name in names if name in items]
-        return {i for c in columns for i, cell in enumerate(c.cells) if not _is_zero(cell)}
-
-    marks = items["c"].cells if "c" in items else []
-    ignored = {i for i, cell in enumerate(marks) if _IGNORED.match(cell)}
-    rule: list[str] = [name for name in ("mdv", "evid") if name in items] or ["amt"]
-    events = flagged(*rule) - ignored
+    """The rows that are neither ignored nor events."""
+    rows, rule = range(len(table.lines)), _event_columns(items)
+    ignored, events = _ignored(items), _events(items)
     for left_out, why in (
         (ignored, "marked in column C"),
         (set() if dosed else events, _reason(rule)),
@@ -146,9 +139,9 @@ def _observed_rows(
         raise ValueError(
             f"No row is an observation: all are {_reason(rule)}, or marked in column C."
         )
-    resets = {i for i in flagged("evid") if items["evid"].cells[i][0] in "34"}
+    resets = {i for i in _flagged(items, "evid") if items["evid"].cells[i][0] in "34"}
     if not dosed:
-        _warn_of_jumps(table, series, kept, sorted((flagged("amt") | resets) & events))
+        _warn_of_jumps(table, series, kept, sorted((_flagged(items, "amt") | resets) & events))
     for name in ("dvid", "cmt", "ytype"):
         if name in items and len({items[name].cells[i] for i in kept}) > 1:
             table.warnings.append(
@@ -156,6 +149,25 @@ def _observed_rows(
                 "Keep the rows of only one."
             )
     return kept
+
+
+def _ignored(items: dict[str, Column]) -> set[int]:
+    marks = items["c"].cells if "c" in items else []
+    return {i for i, cell in enumerate(marks) if _IGNORED.match(cell)}
+
+
+def _event_columns(items: dict[str, Column]) -> list[str]:
+    return [name for name in ("mdv", "evid") if name in items] or ["amt"]
+
+
+def _events(items: dict[str, Column]) -> set[int]:
+    """The rows in which MDV or EVID is not 0 or, lacking both, that hold a dose."""
+    return _flagged(items, *_event_columns(items)) - _ignored(items)
+
+
+def _flagged(items: dict[str, Column], *names: str) -> set[int]:
+    columns = [items[name] for name in names if name in items]
+    return {i for c in columns for i, cell in enumerate(c.cells) if not _is_zero(cell)}
 
 
 def _is_zero(cell: str) -> bool:

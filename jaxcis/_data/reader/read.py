@@ -259,5 +259,6 @@ def _read_rows(table: Table, time: Column | None, series: Column | None, options
                 f"No step is counted for {counted(skipped, table.place_word)} without data in the "
                 "table. Write NA for a missing value, so that it counts as a step."
             )
-    places = np.array(table.lines)
-    return Rows(stamps, ids, places, table.place_word, names, options.step, tuple(table.notes))
+    places, notes = np.array(table.lines), tuple(table.notes)
+    own = (table.place_word, names, options.step, notes, table.lacks_events)
+    return Rows(stamps, ids, places, *own)

@@ -51,6 +51,7 @@ class Table:
     remarks: str  # the titles, comments and notes around the table
     notes: list[str]
     warnings: list[str]
+    lacks_events: bool = False  # whether rows of doses or other events were left out
 
     def where(self, column: Column, i: int) -> str:
         name = f"column {column.header!r}" if column.header else column.name
