@@ -190,6 +190,30 @@ def test_parameters_are_recovered_from_one_noisy_coordinate(model, truth, start,
         assert abs(found.params[name] - x) < 4 * found.stderr[name] < 2 * x
 
 
+@pytest.mark.slow
+def test_two_hidden_coordinates_whose_noise_depends_on_them():
+    # The state is the sinh of a linear process, so the Kalman filter has its likelihood.
+    slope, times = np.array([[-0.6, 0.3], [-0.3, -0.6]]), np.arange(30) / 4
+    values = np.random.default_rng(0).normal(0, 0.3, (30, 2))
+    sde = cis.SDE(
+        lambda t, x, p: jnp.sqrt(1 + x**2) * (slope @ jnp.arcsinh(x)) + p["sigma"] ** 2 * x / 2,
+        lambda t, x, p: p["sigma"] * jnp.sqrt(1 + x**2),
+        constraints="positive",
+    )
+    model = cis.StateSpace(
+        sde, lambda t, x, p: [laws.Normal(z, 0.2) for z in jnp.arcsinh(x)], lambda p: [0.0, 0.0]
+    )
+    found = cis.fit(model, times, values, init={"sigma": 0.3}, key=KEY)
+
+    def loss(sigma):
+        own = (sigma**2 * np.eye(2), (np.zeros(2), np.zeros((2, 2))), np.eye(2), np.full(2, 0.2))
+        return -kalman(slope, *own, times, values).log_likelihood
+
+    exact, error = optimize.minimize_scalar(loss, bounds=(0.1, 2)), found.mc_error["sigma"]
+    assert found.converged and error < 0.03 * found.stderr["sigma"]
+    assert abs(found.params["sigma"] - exact.x) < 4.5 * error + 1e-3
+
+
 class Bare:
     def __init__(self, law):
         self.log_prob = law.log_prob
@@ -208,6 +232,34 @@ def test_the_tails_of_a_law_with_and_without_its_cdf(law, exact, y):
     for own, tolerance in ((law, 1e-8), (Bare(law), 0.01)):
         found = jax.jit(lambda y, own=own: _of_law(own, y, law.is_discrete, 1.0))(y)
         np.testing.assert_allclose(found, [exact.cdf(y) - at, at, exact.sf(y)], tolerance, 1e-12)
+
+
+class Censored:
+    """A standard normal about `centre`, which is reported as 0 wherever it is below that."""
+
+    def __init__(self, centre):
+        self.centre = centre
+
+    def log_prob(self, y):
+        norm = jax.scipy.stats.norm
+        return jnp.where(y <= 0, norm.logcdf(-self.centre), norm.logpdf(y - self.centre))
+
+    def cdf(self, y):
+        return jnp.where(y < 0, 0, jax.scipy.stats.norm.cdf(y - self.centre))
+
+
+def test_a_censored_value_has_a_probability_of_its_own():
+    found = _of_law(Censored(0.7), jnp.zeros(()), False, 1.0)
+    np.testing.assert_allclose(found, [0, stats.norm.cdf(-0.7), stats.norm.sf(-0.7)], 1e-9)
+
+
+@pytest.mark.slow
+def test_residuals_of_a_censored_law_ask_for_its_cdf():
+    model = cis.StateSpace(WALK, lambda t, x, p: Bare(Censored(x[0])), lambda p: 2.0)
+    values = np.array([2.5, 4.0, 1.1, 0.0, 0.0, 3.2, 6.0, 4.1, 0.5, 0.0])
+    found = cis.fit(model, 1.0, values, init={"sigma": 1.0}, key=KEY)
+    with pytest.raises(ValueError, match="Entry 0 of observe is no density at index 3.*cdf"):
+        found.residuals()
 
 
 @pytest.mark.slow

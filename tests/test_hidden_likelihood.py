@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from hidden_models import BENT, WELL, WELL_PARAMS, bent, kalman, on_a_grid, well
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import jaxcis as cis
 from jaxcis._model.laws import Normal, Poisson
@@ -212,6 +212,45 @@ def test_the_laws_of_other_packages_work_as_they_are(package):
     )
     found = cis.log_likelihood(model, PARAMS, TIMES, VALUES, key=KEY)
     assert_close(found, noisy_ou(PARAMS).log_likelihood, 1e-6)
+
+
+class Ordinal(NamedTuple):
+    state: jax.Array
+
+    def log_prob(self, y):
+        return jax.nn.log_softmax(self.state * np.arange(3.0))[y]
+
+
+@pytest.mark.slow
+def test_a_law_that_takes_only_integers():
+    model = cis.StateSpace(OU, lambda t, x, p: Ordinal(x[0]), NOISY.initial)
+    grades, grid = np.digitize(VALUES, [-0.4, 0.4]), np.linspace(-9, 9, 901)
+    logs = special.log_softmax(np.arange(3)[:, None] * grid, 0)[grades]
+    own = (-0.7 * grid, np.full(901, 0.81), grid, stats.norm.logpdf(grid, 0.5, 2), logs)
+    found = cis.log_likelihood(model, PARAMS, 0.5, grades, key=KEY)
+    assert_close(found, on_a_grid(*own, [0.5] * 23)[0], 0.01, 1e-3)
+    with pytest.raises(ValueError, match="index 5"):
+        cis.log_likelihood(model, PARAMS, 0.5, grades + (np.arange(24) == 5) / 2, key=KEY)
+
+
+@pytest.mark.slow
+def test_an_epidemic_whose_noise_is_constant_in_no_coordinates():
+    def rates(x, p):
+        return jnp.stack([p["beta"] * x[0] * x[1] / 763, p["gamma"] * x[1]])
+
+    changes = np.array([[-1.0, 0.0], [1.0, -1.0]])
+    sde = cis.SDE(
+        lambda t, x, p: changes @ rates(x, p),
+        lambda t, x, p: changes * jnp.sqrt(rates(x, p)),
+        support="positive",
+    )
+    model = cis.StateSpace(sde, lambda t, x, p: Poisson(x[1]), lambda p: [758.0, 4.0])
+    # Influenza in a boarding school; British Medical Journal (1978).
+    cases = np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4.0])
+    own = {"key": KEY, "num_paths": 256, "method": cis.Midpoint(4)}
+    found = cis.log_likelihood(model, {"beta": 1.845, "gamma": 0.482}, 1.0, cases, **own)
+    # Extrapolated from bootstrap filters with 32 and 64 Euler steps a day, and good to 0.03.
+    assert_close(found, -59.95, 0.06, 0.03)
 
 
 @pytest.mark.slow

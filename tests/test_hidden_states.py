@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hidden_models import BENT, bent, bent_moments, on_a_grid
 from scipy import stats
-from test_hidden_likelihood import COUNTED, NOISY, OU, PARAMS, TIMES, VALUES, noisy_ou
+from test_hidden_likelihood import COUNTED, NOISY, OU, PARAMS, TIMES, VALUES, assert_close, noisy_ou
 
 import jaxcis as cis
 from jaxcis._latent.filtering import Cloud
@@ -122,3 +122,13 @@ def test_bad_arguments_are_named():
             call(**options)
     with pytest.raises(ValueError, match="under jit"):
         jax.jit(lambda _: call())(0)
+
+
+@pytest.mark.slow
+def test_a_gross_outlier_leaves_the_likelihood_and_the_drawn_paths_right():
+    values = np.where(np.arange(24) == 9, 1000.0, VALUES)
+    exact, own = noisy_ou(PARAMS, values=values), (NOISY, PARAMS, TIMES, values)
+    assert_close(cis.log_likelihood(*own, key=KEY), exact.log_likelihood, 1e-5)
+    found, (mean, std) = cis.states(*own, key=KEY), moments(exact.smoothed)
+    assert_matches(found.smoothed, mean, std)
+    assert np.all(np.abs(found.draw(400, key=KEY).mean(0) - mean) < 4.5 * std / 400**0.5)

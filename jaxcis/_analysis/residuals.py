@@ -166,6 +166,11 @@ def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray,
         if cloud is not None and (seen := nodes.seen[row]).any():
             own = (setting.model, whole, state.params, nodes.take(row), scale, cloud.x)
             below, at, above = np.moveaxis(np.asarray(tails(*own)), -1, 1)
+            for column in np.flatnonzero(seen & _mostly_undefined(at, cloud.weight)):
+                raise ValueError(
+                    f"Entry {column} of observe is no density at {data.rows.name(row)}, as is the "
+                    "case for a censored value. For residuals, give that law a method cdf(y)."
+                )
             fields = (0.0, predictive.SIZE * cloud.weight, 0, True)
             weights = Weights(*(np.broadcast_to(x, at.shape) for x in fields))
             z, error, flags = _scores(weights, below + ties[row] * at, above + (1 - ties[row]) * at)
@@ -179,6 +184,11 @@ def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray,
             "No observation can be predicted: the series end before a flat prior fades."
         )
     return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def _mostly_undefined(chances: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """For each column. Where only a few particles fail, the score is flagged instead."""
+    return np.sum(np.isnan(chances) * weight, (1, 2)) > len(weight) / 2
 
 
 def _column(state: FitState, axis: int, key: Array) -> tuple[np.ndarray, ...]:

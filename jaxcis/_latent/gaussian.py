@@ -84,7 +84,9 @@ def solve(sites: Sites) -> Chain:
     future = scan(back, nothing, sites, reverse=True)
     steps = lanewise(given)(future, sites)
     shift, cov = scan(forth, (nothing.slope, nothing.precision), steps)
-    root, spread = lanewise(lambda *covs: tuple(map(linalg.cholesky, covs)))(steps[2], cov)
+    # Apart, so that a gradient that needs only `root` drops the second scan. JAX 0.10 cannot
+    # transpose a scan whose output turns out to be unused.
+    root, spread = (lanewise(linalg.cholesky)(each) for each in (steps[2], cov))
     return Chain(shift, steps[1], root, spread, future)
 
 

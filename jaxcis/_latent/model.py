@@ -224,10 +224,19 @@ def _only_if(wanted: Array, tree: Any) -> Any:
 
 
 def log_prob(law: Any, value: Array) -> Array:
-    found = _number(law.log_prob(value), value.dtype)
+    found = _number(_own_log_prob(law, value), value.dtype)
     # Unless it validates its input, NumPyro gives a probability even to a count of 2.5.
     inside = getattr(getattr(law, "support", None), "check", None)
     return jnp.where(jnp.all(inside(value)), found, -jnp.inf) if inside else found
+
+
+def _own_log_prob(law: Any, value: Array) -> Array:
+    try:
+        return law.log_prob(value)
+    except (TypeError, IndexError):
+        # A law that looks its value up in a table, as a categorical one does, needs an integer.
+        whole = value.astype(np.int32)
+        return jnp.where(whole == value, law.log_prob(whole), -jnp.inf)
 
 
 def _number(entry: Any, dtype: Any) -> Array:
@@ -312,7 +321,7 @@ def _column_kind(k: int, entry: Any, one: Array) -> int | None:
 def _require_scalar(what: str, law: Any, one: Array, unit: str) -> None:
     remedy = f"Return a list with the law of one number for each {unit}."
     try:
-        shape = np.shape(law.log_prob(one))
+        shape = np.shape(_own_log_prob(law, one))
     except (*_FAILURES, ValueError) as error:
         raise ValueError(f"{what} failed in log_prob: {error}\n{remedy}") from error
     if np.prod(shape) != 1 or np.prod(getattr(law, "event_shape", ())) != 1:

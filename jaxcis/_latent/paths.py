@@ -24,22 +24,22 @@ def draw(
     setting: Setting,
     params: Params,
     states: np.ndarray,
-    forward: np.ndarray,
+    forward: tuple[np.ndarray, np.ndarray],
     count: int,
     key: Array,
 ) -> tuple[np.ndarray, float]:
     """(count, nodes, d) draws, and the mean share of negative weight among their choices.
 
-    `states` and their `forward` weights have the axes (replicates, nodes, points). Each point is
+    `states` and `forward` are those of `Sweep`, with a first axis of replicates. Each point is
     chosen in proportion to its weight times a bridge's estimate of the density of the next state.
     """
-    nodes, size = setting.nodes, forward.shape[2]
+    nodes, size = setting.nodes, states.shape[2]
     rng = np.random.default_rng(jax.random.key_data(key).tolist())
     width = max(1, hardware.batch_size() // size)
     model, source = setting.batched(params, width * size), np.arange(count) % len(states)
     paths, negative = np.empty((count, *states.shape[1::2])), []
     for i in reversed(range(len(nodes.t))):
-        weight, options = forward[source, i], states[source, i]
+        logs, signs, options = (each[source, i] for each in (*forward, states))
         if i + 1 < len(nodes.t) and not nodes.first[i + 1]:
 
             def run(ids: np.ndarray, _: int, i: int = i, options: np.ndarray = options) -> Any:
@@ -49,8 +49,8 @@ def draw(
                 )
 
             log_scale, factor = in_batches(run, count, width, staged=True)
-            logs = log_scale + np.log(np.abs(weight))
-            weight = np.sign(weight) * factor * np.exp(logs - logs.max(1, keepdims=True))
+            logs, signs = logs + log_scale, signs * factor
+        weight = signs * np.exp(logs - logs.max(1, keepdims=True))
         weight = weight / np.abs(weight).sum(1, keepdims=True)
         negative.append((1 - weight.sum(1).mean()) / 2)
         chosen = picked(weight / weight.sum(1, keepdims=True), rng.random((count, 1)))[:, 0]

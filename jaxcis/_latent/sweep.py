@@ -36,7 +36,7 @@ from jaxcis._numerics.tracing import detached, shared
 from jaxcis._sampling.bridge import bridge
 from jaxcis._sampling.weights import Weights
 
-# The look-ahead's logarithm is kept within this, which float32 can bear.
+# The look-ahead's quadratic term is kept within this, which float32 can bear.
 _STEEPEST = 20.0
 # A point at which the model is not defined counts as a fault unless it is so many sd out.
 _NEGLIGIBLE = 6.0
@@ -65,8 +65,8 @@ class Sweep(NamedTuple):
     health: Health
     states: Array
     """(nodes, points, d)."""
-    forward: Array
-    """Their weights given the data so far, up to a factor for each node."""
+    forward: tuple[Array, Array]
+    """The log-sizes and the signs of their weights given the data so far, up to a factor."""
 
 
 class _Block(NamedTuple):
@@ -107,8 +107,7 @@ def sweep(
         log_volume += log_stretch
     end, log_node, undefined = _at_points(model, params, nodes, known, design, offset)
 
-    ahead = lanewise(Quadratic.log, 2)(_across(design.chain.future), placed.offset)
-    ahead = detached(jnp.clip(ahead, -_STEEPEST, _STEEPEST))
+    ahead = detached(lanewise(_look_ahead, 2)(_across(design.chain.future), placed.offset))
     start, bridges = previous(nodes, end), None
     if not model.method.is_exact:
         starts = start[visits[:, None], pairs.start]
@@ -144,7 +143,7 @@ def sweep(
         factor[-1],
         Health(square, by_node(roughness) / repeats, growth, undefined, *work),
         end,
-        vectors * jnp.exp(-ahead),
+        (jnp.log(jnp.abs(vectors)) - ahead, jnp.sign(vectors)),
     )
 
 
@@ -169,6 +168,12 @@ def estimates(
     if scheme.batch:
         return some(common, slice(None))
     return map_units(some, common, len(start), start.shape[1], None)
+
+
+def _look_ahead(future: Quadratic, offset: Array) -> Array:
+    """Its linear term has no limit: near a gross outlier it must cancel an equally steep past."""
+    curved = future._replace(slope=0 * future.slope).log(offset)
+    return jnp.sum(future.slope * offset) + jnp.clip(curved, -_STEEPEST, _STEEPEST)
 
 
 def _at_points(

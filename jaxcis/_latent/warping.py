@@ -26,6 +26,9 @@ from jaxcis._sampling import proposals
 
 # Per standard deviation. Steeper, the outermost points could overflow.
 _STEEPEST = 0.45
+# With several hidden coordinates the skew fades out from about this size. There may be no
+# coordinates in which their noise is constant, and a strong bend then tears the links apart.
+_MOST_SKEW = 0.15
 # Without its excess precision a chain may be at most so many times as wide, or as narrow.
 _WIDEST = 3.0
 
@@ -81,6 +84,8 @@ def warp_of(problem: Problem, fitted: Fitted) -> Warp | None:
             return linalg.diagonal(jax.jacfwd(lambda u: jnp.log(linalg.diagonal(cov(u))) / 2)(u))
 
         skew = proposals.skew_tensor(cov, mean, root * free, lower_inverse(root) * free[:, None])
+        if model.hidden > 1:
+            skew /= 1 + (jnp.sum(skew**2) / _MOST_SKEW**2) ** 2
         # The third derivative of a map whose slope is in proportion to the noise.
         third = 2 * slopes(mean) ** 2 + linalg.diagonal(jax.jacfwd(slopes)(mean))
         rate = jnp.minimum(jnp.sqrt(jnp.maximum(third, 0)), _STEEPEST * jnp.sum(root**2, 1) ** -0.5)
