@@ -12,6 +12,7 @@ import jaxcis as cis
 from jaxcis._data.records import as_records
 from jaxcis._model.covariates import Inputs
 from jaxcis._model.laws import Normal
+from jaxcis._model.support import POSITIVE
 
 KEY = jax.random.key(0)
 HEAT = np.repeat([0.0, 2.0, -1.0, 0.5], 6) + TIMES / 10
@@ -73,6 +74,28 @@ def test_a_step_in_the_noise_between_exact_observations():
     variance = (0.81 * np.exp(HEAT[:-2]) * np.diff(TIMES[:-1])).reshape(-1, 2).sum(1)
     truth = stats.norm.logpdf(np.diff(VALUES[::2]), -variance / 2, variance**0.5) - VALUES[2::2]
     assert_close(cis.log_likelihood(sde, PARAMS, data, key=KEY), truth.sum(), 1e-4)
+
+
+@pytest.mark.slow
+def test_a_harvest_rules_out_the_states_that_are_smaller():
+    sde = cis.SDE(
+        lambda t, x, p: 0 * x, lambda t, x, p: p["sigma"] * x, support="positive", doses={"amt": 0}
+    )
+    model = cis.StateSpace(
+        sde, lambda t, x, p: Normal(x[0], 0.5), lambda p: Normal(0.7, 0.4, POSITIVE)
+    )
+
+    def found(harvest):
+        data = cis.Data(np.arange(2.0), np.array([[2, -harvest], [0.9, 0]]), columns=("y", "amt"))
+        return cis.log_likelihood(model, {"sigma": 0.3}, data, key=KEY, atol=0.01)
+
+    left = np.geomspace(1e-4, 8, 1500)
+    first = stats.lognorm.pdf(left + 1.1, 0.4, 0, np.exp(0.7)) * stats.norm.pdf(2, left + 1.1, 0.5)
+    move = stats.lognorm.pdf(left, 0.3, 0, left[:, None] * np.exp(-0.045))
+    truth = np.trapezoid(first * np.trapezoid(move * stats.norm.pdf(0.9, left, 0.5), left), left)
+    assert_close(found(1.1), np.log(truth), 0.01, 1e-4)
+    with pytest.raises(ValueError, match=r"dose at index 0 \(t = 0\) carries the state out"):
+        found(1e4)
 
 
 def test_faults_are_named():

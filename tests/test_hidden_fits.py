@@ -20,8 +20,12 @@ from scipy import optimize, stats
 
 import jaxcis as cis
 from jaxcis._cli.main import execute
+from jaxcis._data.observations import as_data
+from jaxcis._data.records import as_records
+from jaxcis._latent.catalogue import seen_through
 from jaxcis._latent.tails import _of_law
 from jaxcis._model import laws
+from jaxcis._model.covariates import Inputs
 
 KEY = jax.random.key(0)
 NILE = cis.read_data("nile")
@@ -212,6 +216,35 @@ def test_two_hidden_coordinates_whose_noise_depends_on_them():
     exact, error = optimize.minimize_scalar(loss, bounds=(0.1, 2)), found.mc_error["sigma"]
     assert found.converged and error < 0.03 * found.stderr["sigma"]
     assert abs(found.params["sigma"] - exact.x) < 4.5 * error + 1e-3
+
+
+@pytest.mark.slow
+def test_a_noise_that_the_data_do_not_need_ends_at_its_bound():
+    # Noise would make successive changes anticorrelated, and these are the opposite.
+    changes = np.convolve(np.random.default_rng(0).normal(size=100), [1, 0.5], "valid")
+    values, sigma = np.cumsum(np.append(5, changes)), np.mean(changes**2) ** 0.5
+    with pytest.warns(cis.AccuracyWarning, match="bound of its constraint: noise"):
+        found = cis.fit(LEVEL, NILE.times, values, init={"sigma": 1.0, "noise": 0.5}, key=KEY)
+    assert not found.converged and found.params["sigma"] == pytest.approx(sigma, 1e-3)
+    exact = stats.norm.logpdf(changes, 0, sigma).sum()
+    assert found.log_likelihood.value == pytest.approx(exact, abs=1e-3)
+
+
+def test_a_model_of_a_mean_and_one_of_its_logarithm_get_the_same_prior():
+    own = ("poisson", (0,), NILE.times, NILE.values[:, None])
+    models = (cis.models.brownian, cis.models.gbm)
+    of_log, of_mean = (seen_through(each, *own).initial({})[0] for each in models)
+    np.testing.assert_allclose(of_mean.cdf(900.0), of_log.cdf(np.log(900.0)), 1e-6)
+    assert 0.1 < of_mean.cdf(900.0) < 0.9
+
+
+def test_the_guess_for_a_panel_of_short_series_uses_several():
+    times, values = np.split(NILE.times, 50), np.split(NILE.values, 50)
+    records = as_records(as_data(times, values), Inputs())
+    for enough, count in ((1, 2), (30, 30), (np.inf, 100)):
+        found = records.for_guess(enough)
+        np.testing.assert_array_equal(found[0], NILE.times[:count])
+        np.testing.assert_array_equal(found[1][:, 0], NILE.values[:count])
 
 
 class Bare:

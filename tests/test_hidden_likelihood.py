@@ -1,6 +1,7 @@
 """The log-likelihood of models with hidden states, against the Kalman filter and a grid."""
 
 import functools
+import warnings
 from typing import NamedTuple
 
 import jax
@@ -152,6 +153,31 @@ def test_exact_and_noisy_columns_with_missing_cells_under_jit_vmap_and_grad():
         assert slopes[i] == pytest.approx(exact, abs=0.05, rel=0.01)
 
 
+class Lottery(Poisson):
+    def sample(self, key, sample_shape):
+        return jax.random.poisson(key, self.mean, sample_shape)
+
+
+def test_a_parameter_that_the_drift_lacks_is_named():
+    with pytest.raises(ValueError, match="The drift or the diffusion failed.*KeyError: 'kappa'"):
+        cis.log_likelihood(NOISY, {"sigma": 1.0, "noise": 1.0}, TIMES, VALUES, key=KEY)
+
+
+@pytest.mark.slow
+def test_a_noise_below_the_last_digit_of_the_state_is_flagged():
+    with pytest.warns(cis.AccuracyWarning, match="working precision"):
+        assert not cis.log_likelihood(NOISY, PARAMS | {"noise": 1e-15}, TIMES, VALUES, key=KEY).ok
+
+
+@pytest.mark.slow
+def test_a_flat_prior_on_a_log_mean_whose_first_count_is_zero_gets_a_warning():
+    model, counts = cis.StateSpace(OU, COUNTED.observe, lambda p: None), np.arange(24.0) % 3
+    with pytest.warns(UserWarning, match="observation at index 0 bounds on one side only"):
+        cis.log_likelihood(model, PARAMS, 0.5, counts, key=KEY)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        assert cis.log_likelihood(model, PARAMS, 0.5, counts[::-1], key=KEY).ok
+
+
 def test_bad_entries_are_named():
     def refused(text, observe=NOISY.observe, initial=NOISY.initial, values=VALUES, **options):
         with pytest.raises(ValueError, match=text):
@@ -165,6 +191,9 @@ def test_bad_entries_are_named():
     refused("observe names coordinate 1", observe=lambda t, x, p: [cis.Exact(1)])
     refused(r"Exact\(0\) twice", observe=lambda t, x, p: [cis.Exact(0)] * 2)
     refused("observe failed.*KeyError: 'size'", observe=lambda t, x, p: Normal(x[0], p["size"]))
+    refused("reads a coordinate that the state lacks", observe=lambda t, x, p: Normal(x[1], 1.0))
+    refused("initial puts coordinate 0 at nan at index 0", initial=lambda p: np.nan)
+    refused("Entry 0 of initial is a discrete law", initial=lambda p: Lottery(3.0))
     refused("Entry 0 of initial must be", initial=lambda p: ["flat"])
     refused(
         "puts coordinate 0 at 2, but it is observed.*index 0", lambda *_: cis.Exact(0), lambda p: 2

@@ -20,7 +20,7 @@ from jaxcis._analysis import predictive
 from jaxcis._analysis.smoother import Smoother
 from jaxcis._analysis.states import PATHS
 from jaxcis._common.report import Report, Shown
-from jaxcis._common.text import counted
+from jaxcis._common.text import counted, printable
 from jaxcis._data.records import Records
 from jaxcis._fitting.state import FitState
 from jaxcis._latent.tails import tails
@@ -74,6 +74,8 @@ class Residuals(Shown):
     labels: tuple[str, ...]
     series: np.ndarray
     warnings: tuple[str, ...]
+    _columns: tuple[str, ...] = ()
+    """With hidden states, the names of the data's columns."""
 
     @property
     def uniform(self) -> np.ndarray:
@@ -104,8 +106,10 @@ class Residuals(Shown):
             for name, row, mean, variance in found
         ]
         columns = [f"X{k + 1}" for k in range(z.shape[1])] if z.shape[1] > 1 else ["observed"]
+        columns = list(self._columns) if len(self._columns) > 1 else columns
+        noun = "row" if self._columns else "transition"
         largest = np.max(self.mc_error, where=~(np.isnan(self.normal) & self.ok), initial=0)
-        note = f"{counted(count, 'transition')}; Monte Carlo error at most {largest:.2g}."
+        note = f"{counted(count, noun)}; Monte Carlo error at most {largest:.2g}."
         header = ["normal scores", *columns, "under the model"]
         return Report([], header, rows, [note], self.warnings)
 
@@ -139,11 +143,15 @@ def residuals(state: FitState, key: Array) -> Residuals:
     if isinstance(data, Records):
         rows, normal, error, flags = _of_records(state, data, key)
         times, noun = data.times[rows], "row"
+        names = tuple(map(printable, data.columns)) or tuple(
+            f"Y{k + 1}" for k in range(normal.shape[1])
+        )
     else:
         columns = [_column(state, k, jax.random.fold_in(key, k)) for k in range(data.x.shape[1])]
         normal, error, flags = (np.stack(each, 1) for each in zip(*columns, strict=True))
         flags |= likelihood.model_checks(state.x).verdict()[:, None]
         rows, times, noun = np.arange(len(data.dt)), data.t0 + data.dt, "transition"
+        names = ()
     labels, notes = tuple(map(data.label, rows)), []
     if len(bad := np.flatnonzero(flags.any(1))):
         causes = " ".join(explain(flags, _REMEDIES.given(likelihood.process)))
@@ -151,7 +159,7 @@ def residuals(state: FitState, key: Array) -> Residuals:
         notes.append(f"Residuals are in doubt at {where}. {causes}")
         warn(notes[0])
     normal, error, ok = (x[:, 0] if x.shape[1] == 1 else x for x in (normal, error, flags == 0))
-    return Residuals(normal, error, ok, times, labels, data.series[rows], tuple(notes))
+    return Residuals(normal, error, ok, times, labels, data.series[rows], tuple(notes), names)
 
 
 def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray, ...]:

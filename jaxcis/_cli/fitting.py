@@ -345,13 +345,14 @@ def _start(sde: SDE | StateSpace, data: Data, init: dict[str, Any], fixed: dict[
             )
         guessed = {}
         if isinstance(sde, StateSpace) and isinstance(sde.observe, catalogue.Sighting):
-            guessed = catalogue.noise_guess(sde.observe, hidden.longest(sde.sde, data)[1])
+            values = hidden.records_of(sde.sde, data).for_guess()[1]
+            guessed = catalogue.noise_guess(sde.observe, values)
         return init | fixed | {name: x for name, x in guessed.items() if name not in init | fixed}
     if not init:
         return None
     if has_chain(sde):
         model, records = posed(sde, data, None)
-        return _amended(model.guess, init, *records.longest())
+        return _amended(model.guess, init, *records.for_guess())
     moves = as_transitions(data)
     return _amended(sde.guess, init, moves.x, moves.y, moves.dt)
 

@@ -58,7 +58,7 @@ def seen(model: SDE | StateSpace, data: Data, noise: str | None, observed: str |
         raise ValueError(
             "This model says itself how it is observed. Leave out --noise and --observed."
         )
-    times, values = longest(model, data)
+    times, values = records_of(model, data).for_guess(np.inf)
     count = values.shape[1]
     coordinates = tuple(range(count)) if observed is None else _coordinates(observed, count)
     if noise is None and len(set(coordinates)) < count:
@@ -70,9 +70,8 @@ def seen(model: SDE | StateSpace, data: Data, noise: str | None, observed: str |
         raise ValueError(f"{error}{hint * (observed is None and count > 1)}") from None
 
 
-def longest(sde: SDE, data: Data) -> tuple[np.ndarray, np.ndarray]:
-    """The times and the observations from which a start is guessed."""
-    return as_records(as_data(data), inputs_of(sde)).longest()
+def records_of(sde: SDE, data: Data) -> Records:
+    return as_records(as_data(data), inputs_of(sde))
 
 
 def logarithms(data: Data, model: SDE | StateSpace) -> Data:

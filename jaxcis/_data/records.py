@@ -21,6 +21,9 @@ from jaxcis._data.observations import (
 )
 from jaxcis._model.covariates import Inputs
 
+# Observations for a guess at the parameters.
+_ENOUGH = 30
+
 
 @dataclass(frozen=True, eq=False)
 class Records:
@@ -81,10 +84,17 @@ class Records:
         own |= {"gaps": gaps, "rows": self.rows.take(index)}
         return dataclasses.replace(self, **own)
 
-    def longest(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times and the values of the series with the most observations."""
-        own = self.series == np.argmax(np.bincount(self.series, self.observed))
-        return self.times[own], self.values[own]
+    def for_guess(self, enough: float = _ENOUGH) -> tuple[np.ndarray, np.ndarray]:
+        """The times and the values of the longest series, and then of others if it is too short."""
+        counts = np.bincount(self.series, self.observed)
+        order = np.argsort(-counts, kind="stable")
+        order = order[: np.searchsorted(np.cumsum(counts[order]), enough) + 1]
+        rows = np.concatenate([np.flatnonzero(self.series == each) for each in order])
+        if len(order) == 1:
+            return self.times[rows], self.values[rows]
+        usual = 1 if self.first.all() else np.median(self.gaps[~self.first])
+        gaps = np.where(self.first, usual, self.gaps)[rows]
+        return self.times[rows[0]] + np.cumsum(gaps) - usual, self.values[rows]
 
     def essential(self) -> np.ndarray:
         """The rows on which the likelihood depends: the others hold nothing, and change nothing."""

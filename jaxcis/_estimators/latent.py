@@ -21,6 +21,7 @@ from jaxcis._estimators.answer import answer
 from jaxcis._estimators.replicates import Replicates
 from jaxcis._estimators.sweep_plans import planned
 from jaxcis._latent import modes
+from jaxcis._latent.first_states import with_flat_prior_warning
 from jaxcis._latent.inputs import check_records, essential, posed
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of
@@ -36,7 +37,7 @@ from jaxcis._montecarlo.batching import Devices
 from jaxcis._montecarlo.estimate import Estimate, as_arrays, warn, with_place
 from jaxcis._montecarlo.precision import widen_if, working_dtype
 from jaxcis._numerics.stages import is_placed
-from jaxcis._numerics.tracing import is_concrete, is_traced
+from jaxcis._numerics.tracing import float64, is_concrete, is_traced
 
 
 def log_likelihood(
@@ -46,6 +47,10 @@ def log_likelihood(
     hidden, method = prepared(model, inputs.as_params(params, working_dtype()), records, settings)
     if is_concrete((records.times, records.values)):
         records = essential(hidden, records)
+        if not is_traced():
+            with float64():
+                wide = inputs.as_params(params, np.dtype(np.float64))
+                records = with_flat_prior_warning(hidden, wide, records)
     for text in records.warnings:
         warn(text, UserWarning)
 

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxcis._fitting import newton
 from jaxcis._fitting.newton import Evaluation
-from jaxcis._latent import variational
+from jaxcis._latent import modes, variational
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes
 from jaxcis._latent.setting import Setting, problem
@@ -29,6 +29,8 @@ _DIFFERENCE = 0.02
 # The data are blind to a direction in which they have less than this share of that information.
 _BLIND = 1e-6
 _LONG = 2000
+# So many times its likely rounding is taken off the bound.
+_CAUTION = 4.0
 
 
 class BoundLikelihood:
@@ -37,6 +39,8 @@ class BoundLikelihood:
     The `details` of an evaluation are that chain. The nodes' scores are correlated, so the outer
     product comes from those of the one-step predictions, and only when it is asked for.
     """
+
+    restarts = 4
 
     def __init__(self, setting: Setting, space: ParameterSpace, x: np.ndarray, at: Fitted) -> None:
         self._setting, self._space = setting, space
@@ -49,7 +53,9 @@ class BoundLikelihood:
         sizes = np.sqrt(np.sum(self._best.scores**2, 0))
         near = min(known, key=lambda each: np.sum(((each.x - x) * sizes) ** 2))
         found = self._improved(x, near.details.guess, _ROUGH)
-        point = Evaluation.of(np.array(x), found.terms, found.scores, found)
+        # As a noise tends to zero, rounding alone could raise the bound without end.
+        terms = found.terms - _CAUTION * modes.rounding(self._setting.model, found)
+        point = Evaluation.of(np.array(x), terms, found.scores, found)
         if point.value > -np.inf:
             self._latest, self._best = point, max(self._best, point, key=lambda each: each.value)
         return point._replace(spread=lambda: self._around(point)[1])

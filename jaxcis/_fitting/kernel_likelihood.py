@@ -67,6 +67,8 @@ class _Model:
 class KernelLikelihood:
     """An `Approximation`, with `kernel` in place of the transition density."""
 
+    restarts = 12
+
     def __init__(
         self,
         process: Process,

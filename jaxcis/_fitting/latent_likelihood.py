@@ -25,6 +25,7 @@ from jaxcis._fitting.latent_surface import LatentSurface, mc_variance
 from jaxcis._fitting.likelihood import Draw, Refinement, suited_throughout
 from jaxcis._fitting.newton import Optimum
 from jaxcis._latent import modes, variational
+from jaxcis._latent.first_states import with_flat_prior_warning
 from jaxcis._latent.inputs import check_records, essential
 from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import lay_out
@@ -96,7 +97,8 @@ class LatentLikelihood:
         )
         hidden = hidden.using(method)
         check_records(hidden, data)
-        setting = Setting(hidden, essential(hidden, data), method.settings.legs, space.layout)
+        rows = with_flat_prior_warning(hidden, space.tree(x), essential(hidden, data))
+        setting = Setting(hidden, rows, method.settings.legs, space.layout)
         setting = setting.roughly_paced((x, space.full), method)
         found = setting.checked(
             (x, space.full), "With the starting parameters, at", settings is not None
@@ -205,7 +207,7 @@ class LatentLikelihood:
 def _guess(model: StateSpace, data: Records) -> Params:
     if model.guess is None:
         raise ValueError("This model has no guess of its own. Give a start: init=params.")
-    return model.guess(*data.longest())
+    return model.guess(*data.for_guess())
 
 
 @functools.partial(jax.jit, static_argnums=range(3))

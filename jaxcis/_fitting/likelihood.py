@@ -44,6 +44,9 @@ class Surface(Protocol):
 
 
 class Approximation(Surface, Protocol):
+    restarts: int
+    """How many the search can afford, if it finds no regular maximum."""
+
     @property
     def mean_loss(self) -> Callable[[Array], tuple[Array, Array]]:
         """Minus the mean term and its gradient, as a `jax.tree_util.Partial` for compiled code."""

@@ -23,7 +23,7 @@ from jaxcis._fitting.ridges import higher_ground
 from jaxcis._model.parameters import ParameterSpace, from_free, to_free
 from jaxcis._model.support import Interval
 
-_RESTARTS, _FEW_RESTARTS, _WALKS = 12, 4, 3
+_FEW_RESTARTS, _WALKS = 4, 3
 # The rise in the log-likelihood that makes another irregular point worth moving to.
 _GAIN = 1e-4
 _STEPS = 2000
@@ -68,7 +68,7 @@ def search(
         point = surface.evaluate(x)
         if point.value > (best.point.value if best and best.regular else -np.inf):
             best = better(best, finish(point, True, 30))
-    for attempt in range(_RESTARTS):
+    for attempt in range(surface.restarts):
         # A true lack of identification looks the same from everywhere, so it gets fewer restarts.
         if best and (
             best.regular or (attempt >= _FEW_RESTARTS and best.reached and not best.at_bound.any())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +31,8 @@ NOISES = {
 # The weight of the latest value in the running means that stand in for a hidden coordinate.
 _LAG, _MEMORY = 0.2, 0.06
 _MOST_HIDDEN = 8
+# Of the prior on the logarithm of an observed coordinate's first mean.
+_LEAST_LOG_SD = 1.0
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Sighting:
     """For each column."""
     intervals: tuple[Interval, ...]
     priors: tuple[tuple[float, float] | None, ...]
-    """For each hidden coordinate, the mean and the sd of its free coordinate at the first time."""
+    """The mean and the sd of each free coordinate at the first time, or None for a flat prior."""
 
     def __call__(self, t: Any, x: Any, params: Params) -> list[Any]:
         return [self._law(k, x[k], params) for k in self.coordinates]
@@ -87,17 +89,23 @@ class Sighting:
 def seen_through(
     sde: SDE, noise: str | None, coordinates: tuple[int, ...], times: np.ndarray, values: np.ndarray
 ) -> StateSpace:
-    """The observed coordinates have flat priors, and the others a wide one that suits this series.
+    """A coordinate that is seen on its own scale has a flat prior, and any other a wide one.
 
-    A flat prior would not do for those: the likelihood grows without end as a model forgets them.
+    Under a flat prior the likelihood grows without end as a model forgets a first state that is
+    hidden, or bounded on one side only by a count of 0. It would also differ between a model of a
+    mean and the same model of its logarithm.
     """
     dim = _dimension(sde, max(coordinates) + 1)
     sighting = Sighting(noise, coordinates, process_of(sde).intervals(dim), (None,) * dim)
     free = _rough_path(sde, sighting, times, values)[1]
-    priors = tuple(
-        None if k in coordinates else (float(f"{x.mean():.3g}"), float(f"{2 * x.std() or 1:.3g}"))
-        for k, x in enumerate(free.T)
-    )
+
+    def prior(k: int, path: np.ndarray) -> tuple[float, float] | None:
+        if k in coordinates and noise in (None, "normal"):
+            return None
+        sd = max(2 * path.std(), _LEAST_LOG_SD) if k in coordinates else 2 * path.std() or 1
+        return float(f"{path.mean():.3g}"), float(f"{sd:.3g}")
+
+    priors = tuple(prior(k, path) for k, path in enumerate(free.T))
     return state_space(sde, dataclasses.replace(sighting, priors=priors))
 
 
@@ -141,11 +149,17 @@ def _dimension(sde: SDE, least: int) -> int:
         x = support.from_free(np.random.default_rng(0).normal(size=(4 * dim + 8, dim)), np)
         with contextlib.suppress(ValueError, IndexError):
             assert sde.guess
-            sde.guess(x[:-1], x[1:], np.ones(len(x) - 1))
-            return dim
+            guessed = sde.guess(x[:-1], x[1:], np.ones(len(x) - 1))
+            # A correlation, say, exists only from two coordinates on.
+            if not isinstance(sde.constraints, Mapping) or _has_values(guessed, sde.constraints):
+                return dim
     if sde.guess:
         raise ValueError(f"The model has fewer than {counted(least, 'coordinate')}.")
     return least
+
+
+def _has_values(params: Params, names: Iterable[str]) -> bool:
+    return all(np.size(params[name]) for name in names if name in params)
 
 
 def _guess(sde: SDE, sighting: Sighting, times: np.ndarray, values: np.ndarray) -> Params:

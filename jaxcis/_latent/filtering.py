@@ -249,7 +249,8 @@ def _step(
     normal = random_numbers.normals(stream, 0, dim, x.dtype)
 
     def propose(x: Array, normal: Array) -> tuple[Array, Array]:
-        z, linearise = process.free_state(x + node.dose, own), model.method.scheme.linearise
+        z = process.free_state(model.dosed(node, x)[0], own)
+        linearise = model.method.scheme.linearise
         move = (node.departure, node.gap, z, 0 * z, None, _FATTENING / dim**0.5, normal)
         step, log_density = proposals.propose(process.dynamics(own), linearise, *move)
         end = process.from_free(z + step, own)

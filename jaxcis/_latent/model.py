@@ -185,17 +185,27 @@ class HiddenModel:
     def state(self, known: Any, u: Array) -> Array:
         return jnp.where(known[0], known[1], self.from_chain(u))
 
+    def dosed(self, node: Any, x: Array) -> tuple[Array, Any]:
+        """`x` after the dose that begins the link, and whether that leaves it in the support."""
+        if not self.inputs.doses:
+            return x, True
+        (low, high), after = np.array(self.intervals, x.dtype).T, x + node.dose
+        possible = jnp.all((node.dose == 0) | ((after > low) & (after < high)))
+        return jnp.where(possible, after, x), possible
+
     def move(self, params: Params, node: Any, start: Array, end: Array) -> tuple[Any, Array]:
         """The link to a node in the process's own coordinates, and the log-Jacobian of its end.
 
-        The first node of a series has no link, and gets a harmless one that is not used.
+        The first node of a series has no link, and gets a harmless one that is not used. From a
+        start that a dose would carry out of the support, no move has any probability.
         """
         process, own = self.process, self.on_link(params, node)
-        start = start + node.dose if self.inputs.doses else start
+        start, possible = self.dosed(node, start)
         start, end = (jnp.where(node.first, self.inside(x), x) for x in (start, end))
         before, after = (process.free_state(x, own) for x in (start, end))
         link = FreeTransition(node.departure, node.gap, before, after - before)
-        return link, process.log_jacobian(process.off_boundary(end), own)
+        log_jacobian = process.log_jacobian(process.off_boundary(end), own)
+        return link, jnp.where(possible, log_jacobian, -jnp.inf)
 
     def log_link(self, params: Params, node: Any, start: Array, end: Array) -> Array:
         """The kernel, which stands in for the transition density, in the user's coordinates."""
@@ -228,6 +238,14 @@ def log_prob(law: Any, value: Array) -> Array:
     # Unless it validates its input, NumPyro gives a probability even to a count of 2.5.
     inside = getattr(getattr(law, "support", None), "check", None)
     return jnp.where(jnp.all(inside(value)), found, -jnp.inf) if inside else found
+
+
+def is_discrete(law: Any) -> bool | None:
+    """NumPyro says so by the support, and distrax by the type. None if the law does not say."""
+    said = getattr(getattr(law, "support", law), "is_discrete", None)
+    if said is None and hasattr(law, "dtype"):
+        return not jnp.issubdtype(law.dtype, jnp.floating)
+    return None if said is None else bool(said)
 
 
 def _own_log_prob(law: Any, value: Array) -> Array:
@@ -263,6 +281,7 @@ def _entries(observe: Any, initial: Any, inputs: Inputs, structure: Any, kinds: 
         first = _called("initial", initial, params)
         starts = tuple(_start_kind(k, entry, one) for k, entry in enumerate(first))
         seen = _called("observe", observe, one, jnp.ones(len(starts)), params)
+        _check_indices(observe, len(starts), params)
         exact = tuple(_column_kind(k, entry, one) for k, entry in enumerate(seen))
         for name, used in (("observe", exact), ("doses", inputs.targets)):
             if (top := max((k for k in used if k is not None), default=0)) >= len(starts):
@@ -292,11 +311,31 @@ def _called(name: str, fn: Any, *arguments: Any) -> list[Any]:
     return entries
 
 
+def _check_indices(observe: Any, dim: int, params: Params) -> None:
+    """JAX would read the last coordinate in place of one that does not exist. NumPy objects."""
+    try:
+        observe(jnp.ones(()), np.ones(dim), params)
+    except IndexError as error:
+        if "out of bounds" in str(error):
+            raise ValueError(
+                f"observe reads a coordinate that the state lacks: {error}. Coordinates are "
+                "counted from 0, and there is one for each entry of initial."
+            ) from error
+    except Exception:
+        # It has run on a JAX array, and may well need one.
+        return
+
+
 def _start_kind(k: int, entry: Any, one: Array) -> str:
     if entry is None:
         return FLAT
     if hasattr(entry, "log_prob") and hasattr(entry, "sample"):
         _require_scalar(f"Entry {k} of initial", entry, one, "coordinate")
+        if is_discrete(entry):
+            raise ValueError(
+                f"Entry {k} of initial is a discrete law, but the state of a diffusion is "
+                "continuous. Give a law with a density, or a number."
+            )
         return LAW
     if isinstance(entry, int | float | np.number | np.ndarray | Array) and np.size(entry) == 1:
         return NUMBER

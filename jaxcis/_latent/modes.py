@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcis._checks.rounding import MAX_ROUNDING
 from jaxcis._latent import variational
 from jaxcis._latent.model import FLAT, LAW, NUMBER, HiddenModel, draws_of
 from jaxcis._latent.nodes import Nodes
@@ -151,7 +152,15 @@ def faults(model: HiddenModel, nodes: Nodes, state: Search) -> Any:
         flag_if(state.rival, Flag.MODES)
         | flag_if(~xp.isfinite(state.best.terms), Flag.IMPOSSIBLE)
         | flag_if(vague.any(1), Flag.UNINFORMED)
+        | flag_if(rounding(model, state.best) > 10 * MAX_ROUNDING, Flag.ROUNDING)
     )
+
+
+def rounding(model: HiddenModel, fitted: Fitted) -> Any:
+    """For each node, about the error of its term: the last digit of the state, in its own sd."""
+    mean, sd = fitted.guess.mean, fitted.chain.root.diagonal(axis1=1, axis2=2)
+    size = abs(mean) + np.array([each.is_bounded for each in model.intervals], mean.dtype)
+    return np.finfo(mean.dtype).eps * (size / sd).sum(1)
 
 
 def _prior(problem: Problem) -> tuple[Array, Array]:

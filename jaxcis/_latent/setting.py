@@ -16,8 +16,8 @@ from jaxcis._checks.inspection import ModelChecks, inspect
 from jaxcis._checks.preparation import naming_model_errors
 from jaxcis._checks.rounding import Rounded
 from jaxcis._data.records import Records
-from jaxcis._latent import modes, variational
-from jaxcis._latent.model import NUMBER, HiddenModel
+from jaxcis._latent import first_states, modes, variational
+from jaxcis._latent.model import HiddenModel
 from jaxcis._latent.nodes import Nodes, lay_out, legs_of, owners, previous
 from jaxcis._latent.variational import Fitted, Guess, Problem, Stop
 from jaxcis._latent.warping import Warp, warp_of
@@ -126,12 +126,15 @@ class Setting:
 
     def checked(self, params: Any, when: str = "At", rivals: bool = True) -> Smoothing:
         """`searched`, with an error for whatever is bad input. `when` begins its message."""
-        self._check_numbers(params)
-        found = self.searched(params, rivals=rivals)
+        first_states.check_numbers(self.model, self.tree(params), self.records)
+        with naming_model_errors((self.model.dim,)):
+            found = self.searched(params, rivals=rivals)
         lost = found.faults & BAD_INPUT
         if lost.any():
             # A model that fails makes every observation look impossible.
             guess = self.first_guess(params).plain
+            if self.model.inputs.doses:
+                self._check_doses(guess.mean, params)
             self._refuse(self.checks(params, guess.mean).flags & BAD_INPUT, when)
         if np.any(vague := lost & Flag.UNINFORMED):
             node = int(np.argmax(vague))
@@ -206,20 +209,15 @@ class Setting:
             cause = explain(flags[node], Remedies("").given(self.model.process))[0]
             raise ValueError(f"{when} {self.name(int(node))}: {cause}")
 
-    def _check_numbers(self, params: Any) -> None:
-        """A first state that is given twice must be the same."""
+    def _check_doses(self, mean: Any, params: Any) -> None:
+        """Name a dose that carries this path out of the support."""
         model, nodes = self.model, self.nodes
-        for column, k in enumerate(model.exact):
-            if k is not None and model.starts[k] == NUMBER:
-                for node in np.flatnonzero(nodes.first & nodes.seen[:, column]):
-                    given = float(
-                        np.squeeze(model.first_laws(self.tree(params), nodes.take(node))[k])
-                    )
-                    if not np.isclose(given, seen := nodes.y[node, column], 1e-6, 0):
-                        raise ValueError(
-                            f"initial puts coordinate {k} at {given:g}, but it is observed as "
-                            f"{seen:g} at {self.name(int(node))}. Give None, to condition on it."
-                        )
+        x = model.state(Problem(model, self.tree(params), nodes).known(), mean)
+        for node in np.flatnonzero(~jax.vmap(model.dosed)(nodes, previous(nodes, x))[1])[:1]:
+            raise ValueError(
+                f"The dose at {self.name(int(node) - 1)} carries the state out of the model's "
+                "support. Check its sign and its unit."
+            )
 
 
 def problem(

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcis._latent.model import HiddenModel, log_prob
+from jaxcis._latent.model import HiddenModel, is_discrete, log_prob
 from jaxcis._latent.nodes import Nodes
 from jaxcis._model.process import Params
 from jaxcis._numerics import compiling
@@ -40,20 +40,13 @@ def tails(
         ):
             y = node.y[column]
             if k is None:
-                found.append(_of_law(law, y, _counts(law, whole[column]), scale[column]))
+                counts = whole[column] if (said := is_discrete(law)) is None else said
+                found.append(_of_law(law, y, counts, scale[column]))
             else:
                 found.append(jnp.stack([x[k] < y, x[k] == y, x[k] > y]).astype(x.dtype))
         return jnp.stack(found, -1)
 
     return jax.vmap(jax.vmap(one, out_axes=1), out_axes=1)(x)
-
-
-def _counts(law: Any, whole: bool) -> bool:
-    """NumPyro says so by the support, and distrax by the type. Otherwise the data must tell."""
-    said = getattr(getattr(law, "support", law), "is_discrete", None)
-    if said is None and hasattr(law, "dtype"):
-        said = not jnp.issubdtype(law.dtype, jnp.floating)
-    return whole if said is None else bool(said)
 
 
 def _of_law(law: Any, y: Array, counts: bool, scale: Array) -> Array:

@@ -58,7 +58,8 @@ class StateSpace:
             `sample(key, sample_shape)`, a number, or None. None is a flat prior of density 1, which
             for a coordinate that is observed exactly conditions on its first value.
         guess: A function `guess(times, values)` that returns starting parameters for `fit`. It is
-            given the longest series, as NumPy arrays of shapes (n,) and (n, columns).
+            given the longest series, as NumPy arrays of shapes (n,) and (n, columns). In a panel of
+            short series, others follow it until there are 30 observations.
         name: What summaries call the model. By default it is the name of `sde`.
         equation: The model in one line of text, for summaries. By default it is that of `sde`.
 

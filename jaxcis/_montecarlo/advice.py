@@ -125,7 +125,9 @@ ADVICE: dict[Flag, tuple[str, ...]] = {
     ),
     Flag.IMPOSSIBLE: (
         "An observation has no probability at any state that was tried, or the model is not finite "
-        "there. Check the value against its law in observe, and the parameters.",
+        "there. Check that the law of the observations allows this value (a count must be a whole "
+        "number, and a lognormal value positive), and that the parameters of that law and of the "
+        "first state are valid (a noise must be above zero).",
     ),
     Flag.UNINFORMED: (
         "The data say nothing about a hidden coordinate, so under its flat prior the likelihood is "

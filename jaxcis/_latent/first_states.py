@@ -1,0 +1,85 @@
+"""Checks of `initial` that need the parameters and the data."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcis._data.records import Records
+from jaxcis._latent.model import FLAT, NUMBER, HiddenModel
+from jaxcis._latent.nodes import Nodes, lay_out
+from jaxcis._model.process import Params
+from jaxcis._numerics import compiling
+
+# So far out in a free coordinate, an observation that bounds it has next to no probability.
+_FAR = np.array([-40.0, -30.0, 30.0, 40.0])
+
+
+def check_numbers(model: HiddenModel, params: Params, records: Records) -> None:
+    """A first state that is a number must be in the support, and equal any exact observation."""
+    if NUMBER not in model.starts:
+        return
+    rows, nodes = _first_nodes(model, records)
+    for i, row in enumerate(rows):
+        node, where = nodes.take(i), records.rows.name(row)
+        for k, entry in enumerate(model.first_laws(params, node)):
+            if model.starts[k] != NUMBER:
+                continue
+            given, support = float(np.squeeze(entry)), model.intervals[k]
+            if not (np.isfinite(given) and support.low <= given <= support.high):
+                raise ValueError(
+                    f"initial puts coordinate {k} at {given:g} at {where}, which is outside the "
+                    f"model's support {support}."
+                )
+            column = model.exact.index(k) if k in model.exact else None
+            seen = node.y[column] if column is not None and node.seen[column] else given
+            if not np.isclose(given, seen, 1e-6, 0):
+                raise ValueError(
+                    f"initial puts coordinate {k} at {given:g}, but it is observed as {seen:g} at "
+                    f"{where}. Give None, to condition on it."
+                )
+
+
+def with_flat_prior_warning(model: HiddenModel, params: Params, records: Records) -> Records:
+    """If a first row bounds a coordinate on one side only, as a count of 0 does a log mean.
+
+    Most of the flat prior then lies far out, from where a fast model returns within one interval.
+    """
+    unbounded = [k for k, each in enumerate(model.intervals) if not each.is_bounded]
+    flat = tuple(k for k in unbounded if model.starts[k] == FLAT and k not in model.exact)
+    if not flat or None not in model.exact:
+        return records
+    rows, nodes = _first_nodes(model, records)
+    for i, k in np.argwhere(_one_sided(model, flat, params, nodes))[:1]:
+        text = (
+            f"Coordinate {flat[k]} has a flat prior, which the observation at "
+            f"{records.rows.name(rows[i])} bounds on one side only. The likelihood then grows "
+            "without end as a model forgets its start, and may come out too low. Give that "
+            "coordinate a law in initial."
+        )
+        return dataclasses.replace(records, warnings=(*records.warnings, text))
+    return records
+
+
+def _first_nodes(model: HiddenModel, records: Records) -> tuple[np.ndarray, Nodes]:
+    rows, legs = np.flatnonzero(records.first), np.ones(len(records.times), int)
+    return rows, lay_out(model, records, legs, np.float64).take(rows)
+
+
+@compiling.jit(2, brief=True)
+def _one_sided(model: HiddenModel, flat: tuple[int, ...], params: Params, nodes: Nodes) -> Array:
+    """(series, flat): whether the probability levels off at just one of the two ends."""
+
+    def at(node: Nodes, k: Any, far: Any) -> Array:
+        x = model.state(model.known(params, node), far * (np.arange(model.dim) == k))
+        return model.log_observed(params, node, x).sum()
+
+    along = jax.vmap(jax.vmap(at, (None, None, 0)), (None, 0, None))
+    logs = jax.vmap(along, (0, None, None))(nodes, np.array(flat), _FAR)
+    level = jnp.abs(logs[..., ::2] - logs[..., 1::2]) < 1e-9
+    return level[..., 0] != level[..., 1]
