@@ -98,6 +98,20 @@ def test_a_harvest_rules_out_the_states_that_are_smaller():
         found(1e4)
 
 
+@pytest.mark.slow
+def test_an_empty_compartment_that_gets_no_dose_is_named():
+    sde = cis.SDE(
+        lambda t, x, p: jnp.stack([-x[0], x[0] - x[1]]),
+        lambda t, x, p: p["sigma"] * x,
+        support="positive",
+        doses={"amt": 0},
+    )
+    model = cis.StateSpace(sde, lambda t, x, p: Normal(x[1], 0.5), lambda p: [0.0, 0.0])
+    data = cis.Data(np.arange(2.0), np.array([[np.nan, 5], [1.9, 0]]), columns=("y", "amt"))
+    with pytest.raises(ValueError, match="initial puts coordinate 1 at 0 at index 0.*edge"):
+        cis.log_likelihood(model, {"sigma": 0.3}, data, key=KEY)
+
+
 def test_faults_are_named():
     table = pd.DataFrame({"y": VALUES, "heat": HEAT, "amt": AMOUNTS}, TIMES)
 

@@ -23,7 +23,7 @@ from jaxcis._cli.main import execute
 from jaxcis._data.observations import as_data
 from jaxcis._data.records import as_records
 from jaxcis._latent.catalogue import seen_through
-from jaxcis._latent.tails import _of_law
+from jaxcis._latent.tails import _both_ways
 from jaxcis._model import laws
 from jaxcis._model.covariates import Inputs
 
@@ -263,7 +263,7 @@ class Bare:
 def test_the_tails_of_a_law_with_and_without_its_cdf(law, exact, y):
     at = exact.pmf(y) if law.is_discrete else 0
     for own, tolerance in ((law, 1e-8), (Bare(law), 0.01)):
-        found = jax.jit(lambda y, own=own: _of_law(own, y, law.is_discrete, 1.0))(y)
+        found = jax.jit(lambda y, own=own: _both_ways(own, y, law.is_discrete, 1.0, KEY)[0])(y)
         np.testing.assert_allclose(found, [exact.cdf(y) - at, at, exact.sf(y)], tolerance, 1e-12)
 
 
@@ -282,8 +282,35 @@ class Censored:
 
 
 def test_a_censored_value_has_a_probability_of_its_own():
-    found = _of_law(Censored(0.7), jnp.zeros(()), False, 1.0)
+    found = _both_ways(Censored(0.7), jnp.zeros(()), False, 1.0, KEY)[0]
     np.testing.assert_allclose(found, [0, stats.norm.cdf(-0.7), stats.norm.sf(-0.7)], 1e-9)
+
+
+class MaybeMissed:
+    """A Poisson count, which three times in ten is 0 instead."""
+
+    def __init__(self, mean):
+        self.mean = mean
+
+    def log_prob(self, y):
+        return jnp.log(0.7 * jax.scipy.stats.poisson.pmf(y, self.mean) + 0.3 * (y == 0))
+
+    def sample(self, key, sample_shape):
+        first, second = jax.random.split(key)
+        counts = jax.random.poisson(first, self.mean, sample_shape)
+        return counts * jax.random.bernoulli(second, 0.7, sample_shape)
+
+
+@pytest.mark.slow
+def test_residuals_of_a_law_with_two_peaks_and_no_cdf():
+    model = cis.StateSpace(WALK, lambda t, x, p: MaybeMissed(p["mean"] + x[0]), lambda p: 0.0)
+    counts, init = np.array([277, 0, 310, 295, 0, 322, 301.0]), {"sigma": 1e-3, "mean": 300.0}
+    found = cis.fit(model, 1.0, counts, init=init, fixed=["sigma"], key=KEY)
+    low, high = (0.7 * stats.poisson.cdf(counts - k, found.params["mean"]) for k in (1, 0))
+    low, high, own = low + 0.3 * (counts > 0), high + 0.3, found.residuals()
+    slack = 4.5 * own.mc_error * stats.norm.pdf(own.normal) + 1e-3
+    assert own.ok.all() and slack.max() < 0.03
+    assert np.all((low - slack < own.uniform) & (own.uniform < high + slack))
 
 
 @pytest.mark.slow

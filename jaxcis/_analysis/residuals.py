@@ -23,7 +23,7 @@ from jaxcis._common.report import Report, Shown
 from jaxcis._common.text import counted, printable
 from jaxcis._data.records import Records
 from jaxcis._fitting.state import FitState
-from jaxcis._latent.tails import tails
+from jaxcis._latent.tails import agreed, tails
 from jaxcis._montecarlo.advice import Remedies, explain
 from jaxcis._montecarlo.batching import batches
 from jaxcis._montecarlo.estimate import warn
@@ -170,10 +170,12 @@ def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray,
     whole = tuple(np.all(nodes.y == np.round(nodes.y), 0).tolist())
     scale = np.where(np.ptp(nodes.y, 0) > 0, nodes.y.std(0), 1)
     ties = np.asarray(jax.random.uniform(jax.random.fold_in(key, 2), (*nodes.y.shape, 1, 1)))
+    drawing = jax.random.fold_in(key, 3)
     for row, (cloud, _) in enumerate(smoother.filtered()):
         if cloud is not None and (seen := nodes.seen[row]).any():
             own = (setting.model, whole, state.params, nodes.take(row), scale, cloud.x)
-            below, at, above = np.moveaxis(np.asarray(tails(*own)), -1, 1)
+            both = np.asarray(tails(*own, jax.random.fold_in(drawing, row)))
+            below, at, above = agreed(both[0], both[1], cloud.weight)
             for column in np.flatnonzero(seen & _mostly_undefined(at, cloud.weight)):
                 raise ValueError(
                     f"Entry {column} of observe is no density at {data.rows.name(row)}, as is the "

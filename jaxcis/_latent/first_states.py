@@ -45,6 +45,22 @@ def check_numbers(model: HiddenModel, params: Params, records: Records) -> None:
                 )
 
 
+def check_boundaries(model: HiddenModel, params: Params, records: Records) -> None:
+    """Name a first state on a boundary that neither a dose nor the kernel can take it off."""
+    walled = {each.coordinate for each in model.process.boundaries}
+    rows, nodes = _first_nodes(model, records)
+    for i, row in enumerate(rows):
+        dosed = np.array(model.inputs.targets, int)[records.doses[row] != 0]
+        for k, entry in enumerate(model.first_laws(params, nodes.take(i))):
+            stuck = model.starts[k] == NUMBER and k not in {*walled, *dosed}
+            if stuck and not model.intervals[k].contains(given := float(np.squeeze(entry))):
+                raise ValueError(
+                    f"initial puts coordinate {k} at {given:g} at {records.rows.name(row)}, on the "
+                    "edge of its support. Only a dose in that row or a square-root noise can start "
+                    "from there. Give it a law, or let its support and its noise reach further."
+                )
+
+
 def with_flat_prior_warning(model: HiddenModel, params: Params, records: Records) -> Records:
     """If a first row bounds a coordinate on one side only, as a count of 0 does a log mean.
 

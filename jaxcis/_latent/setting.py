@@ -131,6 +131,7 @@ class Setting:
             found = self.searched(params, rivals=rivals)
         lost = found.faults & BAD_INPUT
         if lost.any():
+            first_states.check_boundaries(self.model, self.tree(params), self.records)
             # A model that fails makes every observation look impossible.
             guess = self.first_guess(params).plain
             if self.model.inputs.doses:
