@@ -174,8 +174,7 @@ def _of_records(state: FitState, data: Records, key: Array) -> tuple[np.ndarray,
     for row, (cloud, _) in enumerate(smoother.filtered()):
         if cloud is not None and (seen := nodes.seen[row]).any():
             own = (setting.model, whole, state.params, nodes.take(row), scale, cloud.x)
-            both = np.asarray(tails(*own, jax.random.fold_in(drawing, row)))
-            below, at, above = agreed(both[0], both[1], cloud.weight)
+            below, at, above = agreed(tails(*own, jax.random.fold_in(drawing, row)), cloud.weight)
             for column in np.flatnonzero(seen & _mostly_undefined(at, cloud.weight)):
                 raise ValueError(
                     f"Entry {column} of observe is no density at {data.rows.name(row)}, as is the "

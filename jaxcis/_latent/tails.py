@@ -58,13 +58,14 @@ def tails(
     return jax.vmap(jax.vmap(one, out_axes=2), out_axes=2)(x, jax.random.split(key, x.shape[:2]))
 
 
-def agreed(summed: np.ndarray, drawn: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def agreed(both: Array, weight: np.ndarray) -> np.ndarray:
     """(3, columns, ...): of the two results of `tails`, the sum unless the draws contradict it."""
-    summed, drawn = np.moveaxis(np.stack([summed, drawn]), -1, 2)
+    summed, drawn = np.moveaxis(np.array(both), -1, 2)
     parts = (summed - drawn) * weight / len(weight)
     error = np.sqrt(np.sum(parts**2, (2, 3)))
     wrong = np.any(np.abs(parts.sum((2, 3))) > 4 * error + _SLIGHT, 0)
-    return np.where(wrong[:, None, None], drawn, summed)
+    summed[:, wrong] = drawn[:, wrong]
+    return summed
 
 
 def _shares(values: Array, y: Array) -> Array:
