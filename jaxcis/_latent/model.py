@@ -312,9 +312,10 @@ def _called(name: str, fn: Any, *arguments: Any) -> list[Any]:
 
 
 def _check_indices(observe: Any, dim: int, params: Params) -> None:
-    """JAX would read the last coordinate in place of one that does not exist. NumPy objects."""
+    """On a NumPy state, since JAX reads the last coordinate in place of one that is missing."""
     try:
-        observe(jnp.ones(()), np.ones(dim), params)
+        with np.errstate(all="ignore"):
+            observe(jnp.ones(()), np.ones(dim), params)
     except IndexError as error:
         if "out of bounds" in str(error):
             raise ValueError(
