@@ -228,6 +228,7 @@ def test_a_noise_that_the_data_do_not_need_ends_at_its_bound():
     assert not found.converged and found.params["sigma"] == pytest.approx(sigma, 1e-3)
     exact = stats.norm.logpdf(changes, 0, sigma).sum()
     assert found.log_likelihood.value == pytest.approx(exact, abs=1e-3)
+    assert found.log_likelihood.stderr < 2e-4
 
 
 def test_a_model_of_a_mean_and_one_of_its_logarithm_get_the_same_prior():

@@ -89,7 +89,8 @@ class Records:
         counts = np.bincount(self.series, self.observed)
         order = np.argsort(-counts, kind="stable")
         order = order[: np.searchsorted(np.cumsum(counts[order]), enough) + 1]
-        rows = np.concatenate([np.flatnonzero(self.series == each) for each in order])
+        edges = np.searchsorted(self.series, np.arange(len(counts) + 1))
+        rows = np.concatenate([np.arange(edges[each], edges[each + 1]) for each in order])
         if len(order) == 1:
             return self.times[rows], self.values[rows]
         usual = 1 if self.first.all() else np.median(self.gaps[~self.first])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -22,43 +23,32 @@ _FAR = np.array([-40.0, -30.0, 30.0, 40.0])
 
 def check_numbers(model: HiddenModel, params: Params, records: Records) -> None:
     """A first state that is a number must be in the support, and equal any exact observation."""
-    if NUMBER not in model.starts:
-        return
-    rows, nodes = _first_nodes(model, records)
-    for i, row in enumerate(rows):
-        node, where = nodes.take(i), records.rows.name(row)
-        for k, entry in enumerate(model.first_laws(params, node)):
-            if model.starts[k] != NUMBER:
-                continue
-            given, support = float(np.squeeze(entry)), model.intervals[k]
-            if not (np.isfinite(given) and support.low <= given <= support.high):
-                raise ValueError(
-                    f"initial puts coordinate {k} at {given:g} at {where}, which is outside the "
-                    f"model's support {support}."
-                )
-            column = model.exact.index(k) if k in model.exact else None
-            seen = node.y[column] if column is not None and node.seen[column] else given
-            if not np.isclose(given, seen, 1e-6, 0):
-                raise ValueError(
-                    f"initial puts coordinate {k} at {given:g}, but it is observed as {seen:g} at "
-                    f"{where}. Give None, to condition on it."
-                )
+    for row, k, given in _numbers(model, params, records):
+        support, where = model.intervals[k], records.rows.name(row)
+        if not (np.isfinite(given) and support.low <= given <= support.high):
+            raise ValueError(
+                f"initial puts coordinate {k} at {given:g} at {where}, which is outside the "
+                f"model's support {support}."
+            )
+        seen = records.values[row, model.exact.index(k)] if k in model.exact else np.nan
+        if not (np.isnan(seen) or np.isclose(given, seen, 1e-6, 0)):
+            raise ValueError(
+                f"initial puts coordinate {k} at {given:g}, but it is observed as {seen:g} at "
+                f"{where}. Give None, to condition on it."
+            )
 
 
 def check_boundaries(model: HiddenModel, params: Params, records: Records) -> None:
     """Name a first state on a boundary that neither a dose nor the kernel can take it off."""
     walled = {each.coordinate for each in model.process.boundaries}
-    rows, nodes = _first_nodes(model, records)
-    for i, row in enumerate(rows):
+    for row, k, given in _numbers(model, params, records):
         dosed = np.array(model.inputs.targets, int)[records.doses[row] != 0]
-        for k, entry in enumerate(model.first_laws(params, nodes.take(i))):
-            stuck = model.starts[k] == NUMBER and k not in {*walled, *dosed}
-            if stuck and not model.intervals[k].contains(given := float(np.squeeze(entry))):
-                raise ValueError(
-                    f"initial puts coordinate {k} at {given:g} at {records.rows.name(row)}, on the "
-                    "edge of its support. Only a dose in that row or a square-root noise can start "
-                    "from there. Give it a law, or let its support and its noise reach further."
-                )
+        if k not in {*walled, *dosed} and not model.intervals[k].contains(given):
+            raise ValueError(
+                f"initial puts coordinate {k} at {given:g} at {records.rows.name(row)}, on the "
+                "edge of its support. Only a dose in that row or a square-root noise can start "
+                "from there. Give it a law, or let its support and its noise reach further."
+            )
 
 
 def with_flat_prior_warning(model: HiddenModel, params: Params, records: Records) -> Records:
@@ -80,6 +70,19 @@ def with_flat_prior_warning(model: HiddenModel, params: Params, records: Records
         )
         return dataclasses.replace(records, warnings=(*records.warnings, text))
     return records
+
+
+def _numbers(
+    model: HiddenModel, params: Params, records: Records
+) -> Iterator[tuple[int, int, float]]:
+    """The row, the coordinate and the value of each number that `initial` gives to a series."""
+    if NUMBER not in model.starts:
+        return
+    rows, nodes = _first_nodes(model, records)
+    for i, row in enumerate(rows):
+        for k, entry in enumerate(model.first_laws(params, nodes.take(i))):
+            if model.starts[k] == NUMBER:
+                yield row, k, float(np.squeeze(entry))
 
 
 def _first_nodes(model: HiddenModel, records: Records) -> tuple[np.ndarray, Nodes]:

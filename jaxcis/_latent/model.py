@@ -115,8 +115,12 @@ class HiddenModel:
 
     def inside(self, x: Array) -> Array:
         """`x`, but with any coordinate that is on a boundary well inside instead."""
-        held = jnp.stack([each.contains(x[..., k]) for k, each in enumerate(self.intervals)], -1)
-        return jnp.where(held, x, self.from_chain(np.zeros(self.dim), np).astype(x.dtype))
+        middle = self.from_chain(np.zeros(self.dim), np).astype(x.dtype)
+        return jnp.where(self._within(x), x, middle)
+
+    def _within(self, x: Array) -> Array:
+        """For each coordinate, whether it is strictly inside its support."""
+        return jnp.stack([each.contains(x[..., k]) for k, each in enumerate(self.intervals)], -1)
 
     def log_stretch(self, u: Array) -> Array:
         """log dx/du for each coordinate."""
@@ -189,8 +193,8 @@ class HiddenModel:
         """`x` after the dose that begins the link, and whether that leaves it in the support."""
         if not self.inputs.doses:
             return x, True
-        (low, high), after = np.array(self.intervals, x.dtype).T, x + node.dose
-        possible = jnp.all((node.dose == 0) | ((after > low) & (after < high)))
+        after = x + node.dose
+        possible = jnp.all((node.dose == 0) | self._within(after))
         return jnp.where(possible, after, x), possible
 
     def move(self, params: Params, node: Any, start: Array, end: Array) -> tuple[Any, Array]:
